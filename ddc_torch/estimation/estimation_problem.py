@@ -27,7 +27,8 @@ from ddc_torch.estimation.m_step.metric import Metric, centring
 from ddc_torch.estimation.step_control import StepControl
 from ddc_torch.likelihood import Design, Sample
 from ddc_torch.likelihood.latent.chain import require_start
-from ddc_torch.likelihood.observed.mismatches import renumbered
+from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
+from ddc_torch.likelihood.observed.reported import as_reported
 from ddc_torch.likelihood.observed.seen_choices import SeenChoices
 from ddc_torch.likelihood.terms.first_state import INITIAL_STATES, STATIONARY
 from ddc_torch.likelihood.terms.outcomes import Underflow
@@ -55,6 +56,9 @@ class Problem:
         require_model(model)
         find_name(initial_state, INITIAL_STATES, "initial_state", OptionError)
         model, panel = keeping_basis(model), renumbered(panel, model)
+        if model.declaration.misreport is not None:
+            require_fitting(model, panel)
+            panel = as_reported(panel, model)
         self.model, self.panel, self.initial_state = model, panel, initial_state
         self.sample = Sample(model, panel, initial_state=initial_state)
         require_lags(panel, model)

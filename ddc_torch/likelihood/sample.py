@@ -17,6 +17,7 @@ from ddc_torch.likelihood.lattice.sums import Lattice
 from ddc_torch.likelihood.observed.markets import MarketPeriods
 from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
+from ddc_torch.likelihood.observed.reported import as_reported
 from ddc_torch.likelihood.observed.seen_choices import SeenChoices
 from ddc_torch.likelihood.observed.sites import ObservationIndex
 from ddc_torch.likelihood.observed.units import PanelUnits
@@ -59,6 +60,7 @@ class Sample:
         """
         require_float64(model.origin)
         require_fitting(model, panel := renumbered(panel, model))
+        panel = as_reported(panel, model)
         self._model, self.panel, self.shocks = model, panel, model.shocks
         lattice = lattice or lattice_for(model, panel, initial_state)
         self.latent = lattice or _latent(model, panel)

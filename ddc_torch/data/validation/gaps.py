@@ -1,9 +1,4 @@
-"""Gaps in time, and when they bias an estimate.
-
-Taking the state after a gap as given is sound unless the state is informative about what is
-unobserved: the unit's type, or the hidden values within the gap. The likelihood then sums over the
-gap, unless it cannot or the panel says to skip it.
-"""
+"""What a panel's check says of gaps in time, and the advice for those that bias an estimate."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -14,11 +9,10 @@ from ddc_torch.data.reading.columns import Mask
 from ddc_torch.data.validation.rows import by_period, row_finding, source_of
 from ddc_torch.errors import DDCError
 from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.lattice.gaps import cause_of_bias, obstacle, sums_gaps
 from ddc_torch.likelihood.observed.cells import shows
 from ddc_torch.likelihood.observed.consecutive import positions_of
 from ddc_torch.models import Model
-from ddc_torch.parts.states import Controlled, Endogenous, Variable
-from ddc_torch.parts.states.properties import is_given, is_hidden, laws_of, name_of
 from ddc_torch.support.finding import Finding
 
 _RENUMBER = " If no period is missing, number the periods 1, 2, 3, …"
@@ -33,27 +27,17 @@ def gap_findings(panel: Observations, model: Model) -> Iterator[Finding]:
     fault = f"{panel.column('time')!r} jumps by {int(panel.time[row] - panel.time[row - 1])}"
     sound = "which is sound if the gap has nothing to do with the choices."
     rest, cause = f". The choices on both sides of a gap are used, {sound}", cause_of_bias(model)
-    if summed := _is_summed(panel, model):
+    if summed := sums_gaps(model, panel) and not obstacle(model, panel):
         rest = f". The likelihood sums over the missing periods, {sound}"
     elif cause:
-        rest = f". {cause}, so many gaps bias the estimate. {_remedy(panel, model)}"
+        rest = f". {cause}. The likelihood leaves that out, so many gaps bias the estimate. {_remedy(panel, model)}"
     finding = row_finding(
         panel, "gap", gaps, fault, rest + _RENUMBER * _may_be_no_gap(panel, model)
     )
     # One who has said what to do with gaps knows of them.
     is_meant = panel.missing is not None and (summed or not cause)
     yield replace(finding, category=None) if is_meant else finding
-    yield from _period_against_time(panel, model, summed)
-
-
-def _can_be_summed(panel: Observations, model: Model) -> bool:
-    return model.firms is None and not panel.exact
-
-
-def _is_summed(panel: Observations, model: Model) -> bool:
-    if panel.missing is not None or not _can_be_summed(panel, model):
-        return panel.missing == "integrate"
-    return model.declaration.misreport is not None
+    yield from _period_against_time(panel, model, panel.missing == "integrate")
 
 
 def remedy_for_gaps(panel: Observations, model: Model) -> str:
@@ -68,39 +52,9 @@ def after_gap(panel: Observations) -> Mask:
     return marks
 
 
-def cause_of_bias(model: Model) -> str | None:
-    """Return the reason why gaps bias this model's estimate, or None if they do not."""
-    rules, unseen = model.constraints, "the hidden values within it"
-    unseen = unseen if model.space.hidden else "the unit's type"
-    if model.firms is not None and model.is_mixture:
-        return f"After a gap, the number of firms tells of {unseen}. The likelihood leaves that out"
-    exits = [] if model.space.exits is None else [model.space.exits]
-    for variable in [*model.declaration.states, *exits] if model.is_mixture else ():
-        estimated = (name for law in laws_of(variable) for name in law.reads)
-        by_type = model.n_types > 1 and any(
-            name not in rules.shared and not rules.is_determined(name) for name in estimated
-        )
-        chosen = isinstance(variable, Endogenous | Controlled) or _is_shifted(model, variable)
-        if not is_hidden(variable) and (
-            chosen or by_type or is_given(variable, model.space.hidden)
-        ):
-            return (
-                f"After a gap, {name_of(variable)!r} tells of {unseen}. The likelihood leaves that "
-                "out"
-            )
-    return None
-
-
-def _is_shifted(model: Model, variable: Variable) -> bool:
-    """Return whether this is a continuous variable that the actions move."""
-    if model.cloud is None or not model.cloud.follows_action:
-        return False
-    return any(law.follows_action and name_of(variable) in law.names for law in model.cloud.laws)
-
-
 def _remedy(panel: Observations, model: Model) -> str:
     """Choose advice that leaves most units several rows, which are needed to tell types apart."""
-    if panel.missing == "skip" and _can_be_summed(panel, model):
+    if panel.missing == "skip" and not obstacle(model, panel):
         return 'Leave out missing="skip", and the likelihood sums over them.'
     gaps, firsts = after_gap(panel), panel.first_rows.numpy()
     gaps_so_far = gaps.cumsum()

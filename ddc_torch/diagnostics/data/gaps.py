@@ -14,6 +14,7 @@ from ddc_torch.support.finding import Finding
 
 _FEW = 0.01
 """Gaps in a smaller share of the steps from row to row draw a note, and no warning."""
+_FEW_EXITS = 0.05
 
 
 def check(evidence: Evidence) -> Iterator[Finding]:
@@ -22,6 +23,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
     panel, lattice = problem.panel, problem.sample.lattice
     if lattice is not None:
         yield from _summed(lattice.timeline)
+        yield from _unseen_exits(lattice.timeline)
     if not (cause := cause_of_bias(model)):
         return
     count = lattice.timeline.n_left_out if lattice else np.count_nonzero(gap_lengths(model, panel))
@@ -37,6 +39,30 @@ def check(evidence: Evidence) -> Iterator[Finding]:
         yield Finding("biasing_gaps", DataWarning, message, {"count": int(count), "steps": steps})
     elif count:
         yield Finding("few_gaps", None, f"{extent}; the state after such a gap is taken as given")
+
+
+def _unseen_exits(timeline: Timeline) -> Iterator[Finding]:
+    """A later row shows that a unit went on in a hole, but nothing shows one that ended there."""
+    model, panel = timeline.model, timeline.panel
+    if model.n_players > 1 or not model.declaration.terminal:
+        return
+    holes = int((timeline.leads_on & (timeline.report[:, 0] < 0)).sum())
+    last = np.flatnonzero(np.roll(timeline.is_first, -1))
+    report, goes_on = timeline.report[last, 0], model.declaration.moves().goes_on
+    ended, time = (report >= 0) & ~goes_on[report], timeline.time[last]
+    early = time < time.max() - (report >= 0) * int(gap_lengths(model, panel).max())
+    if model.space.period is not None:
+        early &= timeline.seen[last, 0] < model.space.axes[0].size - 1
+    vanished = int((early & ~ended).sum())
+    if holes >= _FEW * panel.n_rows and vanished > _FEW_EXITS * ended.sum():
+        message = (
+            f"{vanished:,} unit(s) end early without a terminal action, and the likelihood counts "
+            f"{holes:,} unseen choice(s) of others to go on. If some of those units ended in a "
+            "period that is not seen, the estimate overstates survival. Give each its last row, "
+            "with that action; or drop terminal=, and let a lag and `available` make that action "
+            "last, so that a later row can show it."
+        )
+        yield Finding("unseen_exits", DataWarning, message, {"count": vanished})
 
 
 def _summed(timeline: Timeline) -> Iterator[Finding]:

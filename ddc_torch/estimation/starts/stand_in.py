@@ -17,8 +17,7 @@ def for_screening(setting: Setting) -> Setting:
     problem, model, panel = setting.problem, setting.model, setting.panel
     if setting.sample.lattice is None:
         return setting
-    declared = model.declaration
-    if model.space.hidden and declared.misreport is None and not declared.has_moved_hidden:
+    if model.space.hidden and model.declaration.misreport is None and not model.has_moved_hidden:
         whole = ~(panel.unseen_states | panel.unseen_actions.any(1))
         with suppress(DDCError), silently():
             if 4 * whole.sum() >= panel.n_rows:

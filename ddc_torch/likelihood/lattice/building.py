@@ -120,9 +120,9 @@ class Builder:
             chance *= (counts / counts.sum())[mover.digit(frontier.key)]
             keys, complete = keys + position * mover.stride, complete & (position >= 0)
         alike = labels(np.append(frontier.key, keys[complete]))
-        counts = np.bincount(alike[len(chance) :], mass[complete], alike.max() + 1)
+        n_alike = np.bincount(alike[len(chance) :], mass[complete], alike.max() + 1)
         weight = (
-            counts[alike[: len(chance)]] + chance / np.bincount(frontier.of, chance)[frontier.of]
+            n_alike[alike[: len(chance)]] + chance / np.bincount(frontier.of, chance)[frontier.of]
         )
         return np.asarray(np.log(weight / np.bincount(frontier.of, weight)[frontier.of]))
 

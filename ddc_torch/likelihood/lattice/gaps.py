@@ -57,8 +57,8 @@ def is_incomplete(model: LikelihoodModel, panel: Observations) -> bool:
 
 def has_unseen_states(model: LikelihoodModel, panel: Observations) -> bool:
     """Whether the rows themselves leave a sum to take, which no other `Latent` can."""
-    declared = model.declaration
-    return panel.unseen is not None or declared.misreport is not None or declared.has_moved_hidden
+    is_noisy = model.declaration.misreport is not None
+    return panel.unseen is not None or is_noisy or model.has_moved_hidden
 
 
 def sums_gaps(model: LikelihoodModel, panel: Observations) -> bool:
@@ -81,6 +81,9 @@ def obstacle(model: LikelihoodModel, panel: Observations) -> str | None:
         return "The markets of anonymous firms cannot be summed over. Leave out missing="
     if space.exits is not None and model.declaration.misreport is not None:
         return "A game whose players can leave cannot have misreported choices. Drop misreport="
+    for formula in model.declaration.first_formulas.values():
+        for name in (name for name in formula.variables if name in panel.exact):
+            return f"A first= reads {name!r}, which lies off the grid. Put it on one, and snap"
     has_gaps = bool(gap_lengths(model, panel).any())
     for variable in model.declaration.states:
         name = name_of(variable)

@@ -138,9 +138,9 @@ class Passes:
         for step, share, block in reversed(
             [*zip(graph.steps, self._shares, blocks[1:], strict=True)]
         ):
-            flow = block if step.target is None else picked(block, step.target) * share
+            flow = block.clone() if step.target is None else picked(block, step.target)
+            flows.append(flow if share is None else flow.mul_(share))
             earlier = nodes[:, graph.offsets[step.reads.start] : graph.offsets[step.reads.stop]]
-            flows.append(flow := flow.clone() if step.target is None else flow)
             earlier.scatter_add_(1, step.source.expand_as(flow), flow)
         return flows[::-1]
 

@@ -62,9 +62,8 @@ class Items(Observations):
 
     def locate(self, bad: Tensor) -> tuple[int, str]:
         rows = self.source_rows[bad.numpy()]
-        return int(bad.nonzero()[0]), self.original.place_among(
-            rows[rows >= 0] if rows.max() >= 0 else [0]
-        )  # type: ignore[arg-type]
+        place = self.original.place_among(rows[rows >= 0]) if rows.max() >= 0 else "some period"
+        return int(bad.nonzero()[0]), place
 
 
 def report_sources(model: LikelihoodModel, choices: Items) -> Iterator[Source]:

@@ -43,7 +43,8 @@ class Mover:
         self.given, self.size = [*map(space.axis, given)], math.prod(self.sizes)
         self.columns = [space.names.index(axis.name) for axis in axes]
         self.is_endogenous = self.columns[0] < space.n_endogenous
-        stem, self.player = space.owner(self.name) or (self.name, None)
+        owner = space.owner(self.name)
+        stem, self.player = (owner[0] if owner else self.name), (owner[1] if owner else None)
         self.resting = None if space.exits is None else space.exits.resting.get(stem)
         """Where it rests once its player is gone, to which the last row of `table` leads."""
         self.radix = max(self.size, sum(operator.shape[0] for operator in operators) + 1)
@@ -129,7 +130,7 @@ class Movers(list[Mover]):
 
     def states(self, key: Ints) -> Ints:
         """Return the number of each key's state, or −1 if the model does not list it."""
-        positions = {}
+        positions: dict[str, torch.Tensor] = {}
         for mover in self:
             places = np.unravel_index(mover.digit(key), mover.sizes)
             positions |= {

@@ -44,7 +44,7 @@ class Timeline:
         self.seen, self.report = cells[:, : len(shown)], cells[:, len(shown) :]
         is_true = model.declaration.misreport is None
         self.action = self.report if is_true else np.full_like(self.report, -1)
-        self.is_known: Mask = (self.seen >= 0).all(1)
+        self.is_known: Mask = np.asarray((self.seen >= 0).all(1))
         """Whether it shows the whole state."""
         self.first = np.flatnonzero(self.is_known | ~np.roll(self.leads_on, 1))
         """The first period of each segment."""

@@ -6,6 +6,7 @@ It covers the variables whose transition Q is estimated, or depends on a hidden 
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -60,20 +61,22 @@ def move_sources(model: LikelihoodModel, panel: Observations) -> Iterator[Source
 
 def entry_table(model: LikelihoodModel, operator: Operator) -> scipy.sparse.csr_array:
     """Return a transition's possible moves, with their probabilities or their numbers from 1."""
+    table: Any
     if isinstance(operator, Estimated):
         table = operator.numbered()
         if operator.law.is_checked:
             table.data *= _are_positive(model, operator)[table.data]
-    elif isinstance(operator, Identity | Sparse):
-        is_sparse = isinstance(operator, Sparse)
-        table = operator.to_scipy() if is_sparse else scipy.sparse.eye_array(operator.shape[0])
+    elif isinstance(operator, Sparse):
+        table = operator.to_scipy()
+    elif isinstance(operator, Identity):
+        table = scipy.sparse.eye_array(operator.shape[0])
     else:
         job = f"Listing the moves between {operator.shape[1]:,} values"
         require_memory(3.0 * math.prod(operator.shape), job, "Declare its variables one by one.")
         table = operator.to_dense().detach().cpu().numpy()
-    table = scipy.sparse.csr_array(table, copy=True)
-    table.eliminate_zeros()
-    return table
+    entries = scipy.sparse.csr_array(table, copy=True)
+    entries.eliminate_zeros()
+    return entries
 
 
 def _are_positive(model: LikelihoodModel, operator: Estimated) -> np.ndarray:
