@@ -15,6 +15,7 @@ from ddc_torch.likelihood import Mixture, Sample
 from ddc_torch.likelihood.lattice.bridges import Bridges
 from ddc_torch.likelihood.lattice.building import BRIDGE, Visits
 from ddc_torch.likelihood.lattice.choosing import in_parts
+from ddc_torch.likelihood.lattice.layout import LEAST, Layout
 from ddc_torch.likelihood.lattice.sums import Lattice, LatticeMixture
 from ddc_torch.models import Model
 from ddc_torch.parts.states.estimated_transitions import Estimated
@@ -99,7 +100,7 @@ class RowTables:
                 rows, mixed, by_type = self._means(periods, chosen, means[:, items])
                 self.outcomes[:, rows] = torch.cat([mixed[None], by_type])
         if isinstance(lattice.bridges, Bridges):
-            weights = counts[BRIDGE] / lattice.bridges(mixture.chances).clamp_min(1e-290)
+            weights = counts[BRIDGE] / lattice.bridges(mixture.chances).clamp_min(LEAST)
             for name, chances in lattice.bridges.marginals(mixture.chances, weights):
                 k, periods = model.space.names.index(name), lattice.bridged_periods
                 self._chances[k][self._place[periods, k]] = 0
@@ -147,7 +148,7 @@ class RowTables:
         return self._reported[:, true, report].log().where(report >= 0, 0.0).sum(2)
 
     def _add_chances(
-        self, lattice: Lattice, periods: np.ndarray, codes: np.ndarray, mass: np.ndarray
+        self, lattice: Layout, periods: np.ndarray, codes: np.ndarray, mass: np.ndarray
     ) -> None:
         space, (_, profile, state) = self._model.space, lattice.decoded(codes)
         values = [space.position(name, torch.from_numpy(state)).numpy() for name in space.names]

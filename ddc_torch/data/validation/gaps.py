@@ -30,7 +30,8 @@ def gap_findings(panel: Observations, model: Model) -> Iterator[Finding]:
     if summed := sums_gaps(model, panel) and not obstacle(model, panel):
         rest = f". The likelihood sums over the missing periods, {sound}"
     elif cause:
-        rest = f". {cause}. The likelihood leaves that out, so many gaps bias the estimate. {_remedy(panel, model)}"
+        rest = f". {cause}. The likelihood leaves that out, so many gaps bias the estimate. "
+        rest += _remedy(panel, model)
     finding = row_finding(
         panel, "gap", gaps, fault, rest + _RENUMBER * _may_be_no_gap(panel, model)
     )

@@ -34,8 +34,6 @@ class Curvature:
     weights: Tensor
     penalty: tuple[Tensor, Tensor] | None = None
     """The gradient (types, d) and the Hessian (types, d, d) of what is taken off the likelihood."""
-    rough: bool = False
-    """Whether `missing` may be an approximation, as it only directs a step."""
 
     @classmethod
     def of(cls, moments: DesignProducts, mixture: Mixture) -> "Curvature":
@@ -104,8 +102,7 @@ class Curvature:
     @cached_property
     def score_sums(self) -> ScoreSums:
         """The moments of each unit's complete-data score in θ, given its type."""
-        mixture = self.mixture
-        return (mixture.rough_score_sums if self.rough else mixture.score_sums)(self.terms)
+        return self.mixture.score_sums(self.terms)
 
     @cached_property
     def type_scores(self) -> Tensor:

@@ -102,4 +102,4 @@ class Objective:
             pull = (self.stiffness @ change[..., None])[..., 0]
             height, penalty = height - (pull * change).sum() / 2, (pull, self.stiffness)
         weights = mixture.posterior if weights is None else weights
-        return Point(StepCurvature(moments, mixture, weights, penalty, True), height, self.second)
+        return Point(StepCurvature(moments, mixture, weights, penalty), height, self.second)

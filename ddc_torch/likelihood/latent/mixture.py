@@ -173,10 +173,6 @@ class Mixture:
             term.add_scores(total)
         return ScoreSums(total)
 
-    def rough_score_sums(self, terms: Sequence[Term]) -> ScoreSums:
-        """Return them as well as the curvature of a Newton step needs them."""
-        return self.score_sums(terms)
-
     def cross_scores(
         self, terms: Sequence[Term], others: Sequence[Term]
     ) -> tuple[Tensor, Tensor | float]:

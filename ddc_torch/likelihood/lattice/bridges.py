@@ -3,7 +3,7 @@
     Σ_z P(a | l, z) Π_k F_k(z_k | before) F_k(after | z_k)
 
 The weights are a product over the variables k. With z cut into a left and a right half, the sum
-is leftᵀ P right, so that one matrix product serves many gaps. Such a sum is a *bridge*.
+is leftᵀ P right, and gaps with the same left half share leftᵀ P. Such a sum is a *bridge*.
 """
 
 import math
@@ -23,9 +23,9 @@ from ddc_torch.support.memory_limits import require_memory
 
 _FEWEST_VALUES, _MOST_VALUES = 12, 512
 """A bridge pays from so many joint values, and takes variables with at most so many each."""
-_DEAR, _DRAWS = 200, 4
-"""From so many joint values, a few draws stand in for them where that changes no estimate."""
-_MOST_IN_A_BLOCK, _PIECE = 256, 2**19
+_DEAR, _DRAWS = 200, 3
+"""From so many joint values, a few draws stand in for them in the search."""
+_WIDEST, _PIECE = 64, 2**18
 
 
 def bridged_movers(movers: Movers, timeline: Timeline) -> list[Mover]:
@@ -80,26 +80,24 @@ class Bridges:
         )
         job = f"The sum over {products[-1]:,} values in each of {len(periods):,} gaps"
         require_memory(3.0 * len(periods) * sum(self.shape[1:]), job, "Use fewer grid points.")
-        # Blocks of one size, each of one kind, make the products one batch.
-        width = int(np.clip(len(kinds) // (4 * len(sizes)), 1, _MOST_IN_A_BLOCK))
-        n_blocks, order = -(-sizes // width), kinds.argsort(kind="stable")
-        place = np.empty_like(kinds)
-        padding = (n_blocks.cumsum() - n_blocks) * width - (sizes.cumsum() - sizes)
-        place[order] = np.arange(len(kinds)) + padding[kinds[order]]
-        padded = np.full(n_blocks.sum() * width, periods[0])
-        padded[place] = periods
+        # A block's bridges share their left half, and a batch's blocks their kind.
+        left, right = movers[: self._cut], movers[self._cut :]
+        ends = (mover.position(timeline.seen[periods + k]) for mover in left for k in (-1, 1))
+        place, in_blocks = _packed(labels(kinds, *ends), 0.75)
+        block_place, in_batches = _packed(kinds[in_blocks[:, 0]], 0.25)
+        width, bridges = in_blocks.shape[1], in_blocks[in_batches]
         self._left, self._right = (
-            sent(_weights(half, timeline, padded), device).unflatten(0, (-1, width))
-            for half in (movers[: self._cut], movers[self._cut :])
+            sent(_weights(half, timeline, periods[some].ravel()), device).unflatten(0, some.shape)
+            for half, some in ((left, bridges[..., 0]), (right, bridges))
+        )
+        place = block_place[place // width] * width + place % width
+        self._place, self._kind = (
+            sent(torch.from_numpy(each), device) for each in (place, kinds[bridges[:, 0, 0]])
         )
         self.sketch: Bridges | Sketch = self
         """The same sums, or where they are dear, an approximation."""
         if products[-1] >= _DEAR:
             self.sketch = Sketch(movers, timeline, periods, kinds)
-        self._place, self._kind = (
-            sent(torch.from_numpy(each), device)
-            for each in (place, np.arange(len(sizes)).repeat(n_blocks))
-        )
 
     @staticmethod
     def steps(movers: Sequence[Mover]) -> Ints:
@@ -112,57 +110,69 @@ class Bridges:
 
     def __call__(self, table: Tensor) -> Tensor:
         """Sum a table (..., kinds × values) with each bridge's weights: (..., bridges)."""
-        columns = table.reshape(-1, *self.shape).permute(1, 3, 0, 2).flatten(2)
-        parts = []
-        for kind, left, right in self._pieces(columns.shape[2], self._kind):
-            inner = (right @ columns[kind]).unflatten(2, (-1, self.shape[1]))
-            parts.append((inner * left[:, :, None]).sum(3))
-        sums = picked(torch.cat(parts).flatten(0, 1).T, self._place)
-        return sums.view(*table.shape[:-1], -1)
+        columns = table.reshape(-1, *self.shape).permute(1, 2, 0, 3).flatten(2)
+        parts = [
+            right @ (left @ columns[kind]).unflatten(2, (-1, self.shape[2])).mT
+            for kind, left, right in self._pieces(columns.shape[2], self._kind)
+        ]
+        return torch.cat(parts).flatten(0, 2)[self._place].T.reshape(*table.shape[:-1], -1)
 
     def adjoint(self, weights: Tensor) -> Tensor:
         """Add up the bridges' weights so many times, from (types, bridges) to the table."""
-        (n_kinds, n_left, n_right), n_types = self.shape, len(weights)
-        total = weights.new_zeros(n_kinds, n_types * n_left, n_right)
-        for kind, weight, left, right in self._pieces(
-            n_types * n_left, self._kind, self._in_blocks(weights)
-        ):
-            total.index_add_(0, kind, (weight[..., None] * left[:, :, None]).flatten(2).mT @ right)
-        return total.view(n_kinds, n_types, -1).transpose(0, 1).flatten(1)
+        n_kinds, n_left, n_right = self.shape
+        total = weights.new_zeros(n_kinds, n_left, len(weights) * n_right)
+        pieces = self._pieces(total.shape[2], self._kind, self._in_blocks(weights))
+        for kind, weight, left, right in pieces:
+            total.index_add_(0, kind, left.mT @ (weight.mT @ right).flatten(2))
+        return total.unflatten(2, (-1, n_right)).movedim(2, 0).flatten(1)
 
     def marginals(self, table: Tensor, weights: Tensor) -> Iterator[tuple[str, Tensor]]:
         """Yield each axis with its values' terms, (bridges, values), summed over weighted types."""
         tables, blocks = table.unflatten(1, self.shape), self._in_blocks(weights)
-        on_left, on_right = torch.zeros_like(self._left), torch.zeros_like(self._right)
-        for kind, weight, of_left, of_right, left, right in self._pieces(
-            self.shape[2], self._kind, blocks, on_left, on_right
-        ):
-            for of_type, matrices in zip(weight.split(1, 2), tables[:, kind], strict=True):
-                of_left += of_type * left * (right @ matrices.mT)
-                of_right += of_type * right * (left @ matrices)
+        on_right = torch.zeros_like(self._right)
+        on_left = on_right.new_zeros(*on_right.shape[:3], self.shape[1])
+        pieces = self._pieces(self.shape[2], self._kind, blocks, on_left, on_right)
+        for kind, weight, of_left, of_right, left, right in pieces:
+            for of_type, matrices in zip(weight.split(1, 3), tables[:, kind], strict=True):
+                inner = (right.flatten(1, 2) @ matrices.mT).view_as(of_left)
+                of_left += of_type * left[:, :, None] * inner
+                of_right += of_type * right * (left @ matrices)[:, :, None]
         halves = (self.movers[: self._cut], self.movers[self._cut :])
         for movers, terms in zip(halves, (on_left, on_right), strict=True):
-            axes, terms = (
-                [a for mover in movers for a in mover.axes],
-                terms.flatten(0, 1)[self._place],
-            )
+            axes = [axis for mover in movers for axis in mover.axes]
+            terms = terms.flatten(0, 2)[self._place]
             for k, axis in enumerate(axes):
                 slower = math.prod(each.size for each in axes[:k])
                 yield axis.name, terms.unflatten(1, (slower, axis.size, -1)).sum((1, 3))
 
     def _in_blocks(self, weights: Tensor) -> Tensor:
-        padded = weights.new_zeros(math.prod(self._left.shape[:2]), len(weights))
-        return padded.index_copy_(0, self._place, weights.T).unflatten(0, self._left.shape[:2])
+        padded = weights.new_zeros(math.prod(self._right.shape[:3]), len(weights))
+        return padded.index_copy_(0, self._place, weights.T).unflatten(0, self._right.shape[:3])
 
     def _pieces(self, n_columns: int, *others: Tensor) -> Iterator[tuple[Tensor, ...]]:
-        """Yield so many blocks at a time that their products stay in the cache."""
+        """Yield so many batches at a time that their products stay in the cache."""
         most = _PIECE if self._left.is_cpu else 64 * _PIECE
-        size = max(1, most // (n_columns * max(self._left.shape[1], self.shape[2])))
+        size = max(1, most // (n_columns * max(self._left.shape[1:])))
         return zip(*(t.split(size) for t in (*others, self._left, self._right)), strict=True)
 
 
+def _packed(label: Ints, share: float) -> tuple[Ints, Ints]:
+    """Pack items into rows of one label each, as long as this share of a label's mean count.
+
+    It returns each item's flat place, and the items in the rows. Spare places repeat an item.
+    """
+    sizes, order = np.bincount(label), label.argsort(kind="stable")
+    width = int(np.clip(share * sizes.mean(), 1, _WIDEST))
+    n_rows, place = -(-sizes // width), np.empty_like(label)
+    padding = (n_rows.cumsum() - n_rows) * width - (sizes.cumsum() - sizes)
+    place[order] = np.arange(len(label)) + padding[label[order]]
+    packed = examples(label).repeat(n_rows * width)
+    packed[place] = np.arange(len(label))
+    return place, packed.reshape(-1, width)
+
+
 class Sketch:
-    """Bridges that take their mean over a few draws, for the search and for Newton's curvature."""
+    """Bridges that take their mean over a few draws, for the screening of starts."""
 
     def __init__(
         self, movers: Sequence[Mover], timeline: Timeline, periods: Ints, kinds: Ints

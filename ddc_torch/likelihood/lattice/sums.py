@@ -1,36 +1,26 @@
 """The `Latent` and the `Mixture` that sum over a lattice's paths, within each type."""
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
-import scipy.sparse
 import torch
 from torch import Tensor
 
 from ddc_torch.errors import PanelError
-from ddc_torch.likelihood.latent.mixture import Latent, Mixture, ScoreSums
-from ddc_torch.likelihood.lattice.bridges import Bridges, Sketch, representative_periods
-from ddc_torch.likelihood.lattice.building import BRIDGE, CHOICE, FAMILY, MOVE, START, Builder
-from ddc_torch.likelihood.lattice.exogenous_paths import log_chance_of_seen
-from ddc_torch.likelihood.lattice.graph import Graph, Passes
-from ddc_torch.likelihood.lattice.items import Items, report_sources
-from ddc_torch.likelihood.lattice.labels import Ints, examples, labels
-from ddc_torch.likelihood.lattice.timeline import Timeline
-from ddc_torch.likelihood.observed.counts import CountMatrix, RowCounts
-from ddc_torch.likelihood.observed.sites import ObservationIndex, picked
+from ddc_torch.likelihood.latent.mixture import Mixture, ScoreSums
+from ddc_torch.likelihood.lattice.building import BRIDGE, CHOICE, START
+from ddc_torch.likelihood.lattice.graph import Passes
+from ddc_torch.likelihood.lattice.items import Items
+from ddc_torch.likelihood.lattice.layout import LEAST, Layout
+from ddc_torch.likelihood.observed.sites import picked
 from ddc_torch.likelihood.terms.base import Term
-from ddc_torch.likelihood.terms.direct import DirectTerm, Source
-from ddc_torch.likelihood.terms.first_values import first_value_sources
-from ddc_torch.likelihood.terms.transitions import ObservedTransitions
+from ddc_torch.likelihood.terms.direct import DirectTerm
 from ddc_torch.shocks.base import UNAVAILABLE
 from ddc_torch.support.device_transfers import check_or_defer, sent
-from ddc_torch.support.torch_modes import outside_transforms, underlying
-
-_LEAST = 1e-290
+from ddc_torch.support.torch_modes import underlying
 
 
 @dataclass(frozen=True)
@@ -39,8 +29,7 @@ class LatticeSums(ScoreSums):
 
     mixture: "LatticeMixture"
     of_bridged: Tensor
-    """The scores of the choices that the `bridges` sum over."""
-    bridges: Bridges | Sketch | None
+    """The scores of the choices that bridges sum over."""
 
     @cached_property
     def _by_node(self) -> list[Tensor]:
@@ -53,12 +42,10 @@ class LatticeSums(ScoreSums):
     def covariance(self, mass: Tensor) -> Tensor:
         flows, weights = self.mixture.weights(mass)
         total = self.mixture.passes.covariance(self.summands, self._by_node, flows)
-        if self.bridges is not None:
-            means, each = self.summands[..., self.mixture.latent.spans[BRIDGE]], self.of_bridged
-            spread = self.mixture.spread(self.bridges, weights[BRIDGE])
-            total += (each * spread[:, None]) @ each.mT - (
-                means * weights[BRIDGE][:, None]
-            ) @ means.mT
+        if (lattice := self.mixture.latent).bridges is not None:
+            means, each = self.summands[..., lattice.spans[BRIDGE]], self.of_bridged
+            total += (each * weights[CHOICE][:, None, lattice.n_listed :]) @ each.mT
+            total -= (means * weights[BRIDGE][:, None]) @ means.mT
         return total
 
 
@@ -66,15 +53,12 @@ class LatticeSums(ScoreSums):
 class LatticeMixture(Mixture):
     """The sum over types, and within each over all that fits the data."""
 
-    latent: "Lattice"
+    latent: Layout
 
     @cached_property
     def passes(self) -> Passes:
         """The forward pass over the lattice."""
-        lattice = self.latent
-        return Passes(
-            lattice.graph, lattice.joined(self._logs, self._bridged(lattice.bridges).log())
-        )
+        return Passes(self.latent.graph, self.latent.joined(self._logs, self._bridged.log()))
 
     @cached_property
     def log_joint(self) -> Tensor:
@@ -87,15 +71,11 @@ class LatticeMixture(Mixture):
             counts = self.passes.by_factor(flows)
             weights = {family: counts[:, span] for family, span in lattice.spans.items()}
             if lattice.bridges is not None:
-                spread = self.spread(lattice.bridges, weights[BRIDGE])
+                spread = lattice.bridges.adjoint(weights[BRIDGE] / self._bridged) * self.chances
                 weights[CHOICE] = torch.cat([weights[CHOICE], spread], 1)
             vars(self).update(_mass=mass, _weights=(flows, weights))
         known: tuple[list[Tensor], dict[int, Tensor]] = vars(self)["_weights"]
         return known
-
-    def spread(self, bridges: Bridges | Sketch, counts: Tensor) -> Tensor:
-        """Share the bridges' expected counts among the choices that they sum over."""
-        return bridges.adjoint(counts / self._bridged(bridges)) * self.chances
 
     def term_weights(self, terms: Sequence[Term], mass: Tensor | None = None) -> list[Tensor]:
         weights = self.weights(self.mass if mass is None else mass)[1]
@@ -106,13 +86,7 @@ class LatticeMixture(Mixture):
         ]
 
     def score_sums(self, terms: Sequence[Term]) -> LatticeSums:
-        return self._sums(self._by_family(terms, lambda term: term.scores()), self.latent.bridges)
-
-    def rough_score_sums(self, terms: Sequence[Term]) -> LatticeSums:
-        bridges = self.latent.bridges
-        return self._sums(
-            self._by_family(terms, lambda term: term.scores()), bridges and bridges.sketch
-        )
+        return self._sums(self._by_family(terms, lambda term: term.scores()))
 
     def cross_scores(self, terms: Sequence[Term], others: Sequence[Term]) -> tuple[Tensor, Tensor]:
         left, right = (
@@ -121,7 +95,7 @@ class LatticeMixture(Mixture):
         both, d = {}, left[CHOICE].shape[1]
         for family, some in (left | right).items():
             both[family] = torch.cat([side.get(family, 0 * some) for side in (left, right)], 1)
-        sums = self._sums(both, self.latent.bridges)
+        sums = self._sums(both)
         return sums.means()[:, d:], sums.covariance(self.mass)[:, :d, d:]
 
     def checked(self) -> Self:
@@ -185,17 +159,16 @@ class LatticeMixture(Mixture):
     def _logs(self) -> dict[int, Tensor]:
         return self._by_family(self.terms, lambda term: term.by_unit())
 
-    def _bridged(self, bridges: Bridges | Sketch | None) -> Tensor:
-        known: dict[object, Tensor] = vars(self).setdefault("_bridge_sums", {None: self.chances})
-        if bridges is not None and bridges not in known:
-            known[bridges] = bridges(self.chances).clamp_min(_LEAST)
-        return known[bridges]
+    @cached_property
+    def _bridged(self) -> Tensor:
+        bridges = self.latent.bridges
+        return self.chances if bridges is None else bridges(self.chances).clamp_min(LEAST)
 
-    def _sums(self, scores: dict[int, Tensor], bridges: Bridges | Sketch | None) -> LatticeSums:
+    def _sums(self, scores: dict[int, Tensor]) -> LatticeSums:
         means = each = scores[CHOICE][..., self.latent.n_listed :]
-        if bridges is not None:
-            means = bridges(each * self.chances[:, None]) / self._bridged(bridges)[:, None]
-        return LatticeSums(self.latent.joined(scores, means), self, each, bridges)
+        if self.latent.bridges is not None:
+            means = self.latent.bridges(each * self.chances[:, None]) / self._bridged[:, None]
+        return LatticeSums(self.latent.joined(scores, means), self, each)
 
     def _by_family(
         self, terms: Sequence[Term], read: Callable[[Term], Tensor | None]
@@ -220,167 +193,7 @@ class LatticeMixture(Mixture):
         return None if is_replaced else rows.family
 
 
-class Lattice(Latent):
+class Lattice(Layout):
     """Types, and the periods, cells, true choices and hidden values that a panel does not show."""
 
     mixture_class: ClassVar[type[Mixture]] = LatticeMixture
-    has_moves = True
-    rows: Items
-
-    @outside_transforms()
-    def __init__(self, timeline: Timeline, most: float, apart: Ints | None = None) -> None:
-        """It may have at `most` so many edges. With `apart`, it has those segments, each alone."""
-        super().__init__(timeline.panel)
-        self.model, self.timeline, built = timeline.model, timeline, Builder(timeline, most, apart)
-        device, self.visits = self.model.origin.device, built.visits
-        also = None if self.visits is None else np.concatenate([v.factor for v in self.visits])
-        self.graph = graph = Graph(built.frontier.steps, built.ends, device, also)
-        self._estimated, self.profiles = built.estimated, built.movers.moves.profiles
-        bounds = graph.codes.searchsorted(FAMILY * np.arange(MOVE + len(built.estimated) + 1))
-        self.spans = {k: slice(*bounds[k : k + 2].tolist()) for k in range(1, len(bounds) - 1)}
-        """The factors of each family."""
-        entries = (timeline.unit[timeline.first], graph.end_of_segment)
-        shape = (self.panel.n_units, len(graph.ends))
-        self.ends = CountMatrix(scipy.sparse.coo_array((np.ones(len(built.ends)), entries), shape))
-        """How many of each unit's segments end in each node."""
-        self.ends = self.ends.to(device)
-        self.log_of_given = sent(
-            torch.from_numpy(log_chance_of_seen(built.movers, timeline)), device
-        )
-        self.bridges: Bridges | Sketch | None = None
-        self.rows = self._choices(built)
-        self.starts = self._plain_items(START, self._items(START))
-
-    @property
-    def sums_first_states(self) -> bool:
-        timeline = self.timeline
-        return timeline.is_stationary and not timeline.is_known[timeline.is_first].all()
-
-    @property
-    def size(self) -> int:
-        """About how many edges' work one pass is."""
-        width = self.bridges.shape[1] if isinstance(self.bridges, Bridges) else 1
-        return self.graph.n_edges + len(self._items(BRIDGE)) * width
-
-    def sketched(self) -> Self:
-        """Return it with a few draws in the place of dear bridges, or else itself."""
-        if self.bridges is None or self.bridges.sketch is self.bridges:
-            return self
-        other = copy.copy(self)
-        other.bridges = self.bridges.sketch
-        return other
-
-    @cached_property
-    def complete_rows(self) -> tuple[Ints, Ints]:
-        """The segments that begin with a known state and true choices, and those choices' items."""
-        timeline, first = self.timeline, self.timeline.first
-        segments = np.flatnonzero(timeline.is_known[first] & (timeline.action[first] >= 0).all(1))
-        periods, shape = first[segments], (len(self.model.actions),) * self.model.n_players
-        profile = np.ravel_multi_index(tuple(timeline.action[periods].T), shape)
-        codes = (
-            timeline.extras[periods] * self.profiles.shape[1] + profile
-        ) * self.model.space.size
-        states = self.panel.state.numpy()[timeline.row[periods]]
-        return segments, self.choice_items(codes + states)
-
-    def first_states(self) -> Tensor:
-        return self.starts.state
-
-    def choice_counts(self, sites: ObservationIndex) -> RowCounts:
-        return _ItemCounts(self, sites)
-
-    def sources(self) -> list[Source]:
-        model, sources = self.model, [*report_sources(self.model, self.rows)]
-        for family, (operator, name) in enumerate(self._estimated.items(), MOVE):
-            if len(entries := self._items(family)):
-                rows, every = self._plain_items(family, 0 * entries), np.arange(len(entries))
-                sources.append(ObservedTransitions(model, rows, name, operator, every, entries))
-        return sources + (first_value_sources(model, self.starts) if model.space.hidden else [])
-
-    def loses_information(self, types_known: bool) -> bool:
-        return True
-
-    def joined(self, tables: dict[int, Tensor], bridged: Tensor) -> Tensor:
-        """Lay the families' tables side by side, with zeros for those that have none."""
-        listed = tables | {CHOICE: tables[CHOICE][..., : self.n_listed], BRIDGE: bridged}
-        lead = tables[CHOICE].shape[:-1]
-        parts = [
-            listed[k].expand(*lead, -1)
-            if k in listed
-            else bridged.new_zeros(*lead, s.stop - s.start)
-            for k, s in {0: slice(0, 1), **self.spans}.items()
-        ]
-        return torch.cat(parts, -1)
-
-    def decoded(self, codes: Ints) -> tuple[Ints, Ints, Ints]:
-        """Return the extras or the bridge, the action profile and the state of choices' codes."""
-        rest, state = np.divmod(codes % FAMILY, self.model.space.size)
-        return *np.divmod(rest, self.profiles.shape[1]), state
-
-    def choice_items(self, codes: Ints) -> Ints:
-        """Return the place of these choices among the `rows`."""
-        return self._items(CHOICE).searchsorted(codes % FAMILY)
-
-    def _items(self, family: int) -> Ints:
-        return np.asarray(self.graph.codes[self.spans[family]] % FAMILY)
-
-    def _plain_items(self, family: int, states: Ints) -> Items:
-        actions = np.zeros((len(states), self.model.n_players), np.int64)
-        return Items.of(self.panel, family, np.full_like(states, -1), states, actions)
-
-    def _choices(self, built: Builder) -> Items:
-        """List the choices on the edges, and after them those that bridges sum over."""
-        timeline, (extras, profile, state) = self.timeline, self.decoded(self._items(CHOICE))
-        rows = np.where(extras > 0, timeline.row[examples(timeline.extras)[extras].clip(0)], -1)
-        self.n_listed = len(rows)
-        around, in_profile, in_state = self.decoded(self._items(BRIDGE))
-        if len(around):
-            kinds, steps = labels(in_profile, in_state), Bridges.steps(built.bridged)
-            built.frontier.require_room((kinds.max() + 1) * len(steps))
-            periods, some = representative_periods(built.bridge)[around], examples(kinds)
-            self.bridged_periods = periods
-            self.bridges = Bridges(built.bridged, timeline, periods, kinds)
-            state = np.append(state, in_state[some, None] + steps)
-            profile = np.append(profile, in_profile[some].repeat(len(steps)))
-            rows = np.append(rows, np.full(len(state) - len(rows), -1))
-        return Items.of(self.panel, CHOICE, rows, state, self.profiles.T[profile].copy())
-
-
-class _ItemCounts(RowCounts):
-    """The choices with the lattice's items in the place of units."""
-
-    def __init__(self, lattice: Lattice, sites: ObservationIndex) -> None:
-        super().__init__(lattice.panel, sites, sites.cell)
-        self._lattice = lattice
-
-    def of_units(self, weights: Tensor) -> Tensor:
-        lattice, timeline = self._lattice, self._lattice.timeline
-        segments, items = lattice.complete_rows
-        if not len(items):
-            return self._if_all_alike(weights)
-        units = sent(torch.from_numpy(timeline.unit[timeline.first[segments]]), weights.device)
-        counts = weights.new_zeros(len(weights), len(self.cell))
-        items_there = sent(torch.from_numpy(items), weights.device)
-        return self.counts(counts.index_add_(1, items_there, weights[:, units]))
-
-    @cached_property
-    def totals(self) -> Tensor:  # type: ignore[override]
-        """The counts to expect if all choices were equally likely. They only set scales."""
-        panel, like = self.panel, self._lattice.log_of_given
-        weight = torch.ones_like(like) if panel.full_weight is None else panel.full_weight.to(like)
-        return self._if_all_alike(weight[None] / panel.mean_weight).view(self.sites.cell_shape)
-
-    def reweighted(self, weight: Tensor, totals: Tensor | None) -> Self:
-        other, alone = copy.copy(self), self.totals.view(-1, *self.sites.cell_shape)[0]
-        other.totals = alone.repeat(*weight.shape[:-1], 1, 1) if totals is None else totals
-        return other
-
-    def _if_all_alike(self, weights: Tensor) -> Tensor:
-        lattice = self._lattice
-        passes = Passes(lattice.graph, weights.new_zeros(len(weights), len(lattice.graph.codes)))
-        counts = passes.by_factor(passes.flows(lattice.ends.adjoint(weights)))
-        items = counts[:, lattice.spans[CHOICE]]
-        if (bridges := lattice.sketched().bridges) is not None:
-            sums = bridges(weights.new_ones(1, len(self.cell) - lattice.n_listed)).clamp_min(_LEAST)
-            items = torch.cat([items, bridges.adjoint(counts[:, lattice.spans[BRIDGE]] / sums)], 1)
-        return self.counts(items)

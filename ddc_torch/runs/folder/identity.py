@@ -187,7 +187,7 @@ def _panel_content(panel: Panel) -> tuple[str, list[Tensor]]:
     # Named only where present, so that a panel without them has the digest that its runs hold.
     optional = {"weight": panel.weight, "frequency": panel.frequency, "cluster": panel.cluster}
     optional |= {"net_only": panel.net_only, "unseen": panel.unseen}
-    names += panel.missing or ""
+    names += "" if panel.missing in (None, "skip") else str(panel.missing)
     for name, values in panel.outcomes.items():
         # NaN has many bit patterns, and an outcome is never infinite.
         optional[f"outcome {name}"] = values.nan_to_num(torch.inf)

@@ -1,6 +1,7 @@
 """Panels with holes: the result says what they do to it, and each remedy works."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -42,24 +43,28 @@ def terms():
     return ddc.simulate(truth, 1500, 8, seed=4).to_frame(truth)
 
 
-def test_a_mixture_carries_the_warning_on_gaps_and_its_remedy_removes_the_bias(terms):
+def test_a_mixture_sums_over_gaps_and_is_warned_if_told_to_skip_them(terms):
     lost = (np.random.default_rng(1).random(len(terms)) < 0.5) & (terms.time > 1)
     panel = quietly(read, terms[~lost], students())
     assert not ddc.estimate(students(), panel).warnings
-    with pytest.warns(DataWarning, match="gaps bias this estimate.*rows up to its first gap"):
-        biased = ddc.estimate(students(n_types=2), panel, tol=1e-4)
+    with pytest.warns(DataWarning, match='gaps bias this estimate.*Leave out missing="skip"'):
+        biased = ddc.estimate(students(n_types=2), replace(panel, missing="skip"), tol=1e-4)
     assert "gaps bias" in biased.warnings[0]
-    kept = read(terms[~lost.groupby(terms.unit).cummax()], students())
-    cured = ddc.estimate(students(n_types=2), kept, tol=1e-4)
-    assert abs(cured.theta[0, 1] - 0.3) < 2 * cured.standard_errors()[1]
+    summed = ddc.estimate(students(n_types=2), panel, tol=1e-4)
+    assert "summed_gaps" in [finding.code for finding in summed.findings]
+    assert abs(summed.theta[0, 1] - 0.3) < 2 * summed.standard_errors()[1]
     assert biased.theta[0, 1] - 0.3 > 2 * biased.standard_errors()[1]
+
+
+PRICE = S.Markov("price", [[0.5, 0.5], [0.5, 0.5]], interpolate=True)
+"""Its values lie off the grid, so no gap in it can be summed over."""
 
 
 @pytest.mark.thorough
 def test_a_new_unit_after_each_gap_removes_the_bias_where_there_is_a_long_run():
     features = {"pay": lambda x, a: a["1"], "habit": lambda x, a: 1.0 * (a == x.lag)}
     truth = {"theta": [[-1.0, 0.5], [0.8, 0.5]], "shared": ["habit"], "beta": 0.9}
-    model = ddc.Model([S.LaggedAction()], 2, features, **truth)
+    model = ddc.Model([S.LaggedAction(), PRICE], 2, features, **truth)
     frame = ddc.simulate(model, 4000, 12, seed=1).to_frame(model).query("time % 3 < 2")
     with pytest.warns(DataWarning, match="gaps bias this estimate.*Begin a new unit"):
         biased = ddc.estimate(model, quietly(read, frame, model))
@@ -71,16 +76,23 @@ def test_a_new_unit_after_each_gap_removes_the_bias_where_there_is_a_long_run():
     assert abs(cured.theta[0, 1] - 0.5) < 2 * cured.standard_errors()[1]
 
 
-def test_a_few_gaps_are_only_noted(terms):
-    panel = quietly(read, terms.drop([3, 12]), students())
+def test_a_few_skipped_gaps_are_only_noted(terms):
+    panel = quietly(read, terms.drop([3, 12]), students(), missing="skip")
     result = ddc.estimate(students(n_types=2), panel, tol=1e-4, n_starts=1)
     assert any("2 of the 10,498 steps" in note for note in result.notes)
 
 
-def test_where_every_step_is_a_gap_no_remedy_leaves_one_row_or_renumbers_a_true_gap(terms):
+def test_where_every_step_is_a_gap_no_remedy_leaves_one_row():
+    model = ddc.Model([S.LaggedAction(), PRICE], 2, {"c": lambda x, a: a["1"]}, n_types=2, beta=0.9)
+    rows = {"unit": 0, "time": [0, 2, 4], "lag": 0, "price": 0.4, "action": [0, 1, 1]}
     with pytest.warns(DataWarning, match="Make the model's period the data's") as caught:
-        read(terms[terms.time % 2 == 0], students(n_types=2))
+        read(pd.DataFrame(rows), model)
     assert "first gap" not in str(caught[0].message)
+
+
+def test_a_true_gap_is_not_renumbered(terms):
+    with pytest.warns(DataWarning, match="sums over the missing periods") as caught:
+        read(terms[terms.time % 2 == 0], students(n_types=2))
     assert "If no period is missing" not in str(caught[0].message)
 
 
@@ -99,17 +111,17 @@ def test_a_transition_that_differs_by_type_is_a_cause_of_bias_too():
     model = ddc.Model([chain], 2, {"pay": lambda x, a: a["1"]}, n_types=2, beta=0.9)
     frame = pd.DataFrame({"unit": 0, "time": [0, 1, 3], "mood": [0, 1, 0], "action": [0, 1, 1]})
     with pytest.warns(DataWarning, match="'mood' tells of the unit's type"):
-        read(frame, model)
+        read(frame, model, missing="skip")
     with pytest.warns(DataWarning, match="which is sound"):
         read(frame, model.constrain(shared=["mood"]))
 
 
 def test_a_new_unit_is_not_advised_where_there_is_no_single_long_run():
-    states = [S.LaggedAction(), S.Trait("town", [0, 1])]
+    states = [S.LaggedAction(), S.Trait("town", [0, 1]), PRICE]
     model = ddc.Model(states, 2, {"pay": lambda x, a: a["1"]}, n_types=2, beta=0.9)
     rows = {"time": [0, 1, 3, 4], "lag": [0, 0, 0, 1], "action": [0, 1, 1, 0]}
     with pytest.warns(DataWarning, match="rows up to its first gap"):
-        read(pd.DataFrame(rows | {"unit": 0, "town": 1}), model)
+        read(pd.DataFrame(rows | {"unit": 0, "town": 1, "price": 0.4}), model)
 
 
 FATES = [[0.75, 0.15, 0.1], [0.3, 0.4, 0.3], [0.0, 0.0, 1.0]]

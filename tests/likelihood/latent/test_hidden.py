@@ -84,7 +84,7 @@ def test_five_periods_are_the_sum_over_all_paths(by_care):
     )
     with nullcontext() if by_care else pytest.warns(ddc.DataWarning, match="gap"):
         panel = ddc.Panel.from_frame(frame, unit="unit", time="time", action="action", model=model)
-    logliks, healthy = [], []
+    panel, logliks, healthy = replace(panel, missing="skip"), [], []
     for _, rows in frame.groupby("unit"):
         paths, chances = map(np.array, zip(*case.path_chances([*rows.itertuples()]), strict=True))
         logliks.append(np.log(chances.sum()))
@@ -196,9 +196,12 @@ def test_a_symmetric_chain_has_a_positive_first_loading():
 
 
 @pytest.mark.parametrize("n_types", [1, 2])
-def test_a_gap_before_a_telling_state_is_called_a_bias(n_types):
+def test_a_gap_before_a_telling_state_is_summed_over(n_types):
     chain = S.Markov("h", STICKY, hidden=n_types == 1)
-    for variable, words in [(S.LaggedAction("z"), "bias"), (S.Markov("z", STICKY), "is sound")]:
+    for variable, words in [
+        (S.LaggedAction("z"), "sums over"),
+        (S.Markov("z", STICKY), "both sides"),
+    ]:
         model = ddc.Model(
             [variable, chain], 2, {"c": lambda x, a: a["1"] * x.h}, beta=0.9, n_types=n_types
         )
