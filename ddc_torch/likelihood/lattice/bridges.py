@@ -23,7 +23,7 @@ from ddc_torch.support.memory_limits import require_memory
 
 _FEWEST_VALUES, _MOST_VALUES = 12, 512
 """A bridge pays from so many joint values, and takes variables with at most so many each."""
-_DEAR, _DRAWS = 200, 3
+_DEAR, _DRAWS = 200, 2
 """From so many joint values, a few draws stand in for them in the search."""
 _WIDEST, _PIECE = 64, 2**18
 

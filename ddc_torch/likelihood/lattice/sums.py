@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ddc_torch.errors import PanelError
 from ddc_torch.likelihood.latent.mixture import Mixture, ScoreSums
+from ddc_torch.likelihood.lattice.bridges import Bridges
 from ddc_torch.likelihood.lattice.building import BRIDGE, CHOICE, START
 from ddc_torch.likelihood.lattice.graph import Passes
 from ddc_torch.likelihood.lattice.items import Items
@@ -42,7 +43,8 @@ class LatticeSums(ScoreSums):
     def covariance(self, mass: Tensor) -> Tensor:
         flows, weights = self.mixture.weights(mass)
         total = self.mixture.passes.covariance(self.summands, self._by_node, flows)
-        if (lattice := self.mixture.latent).bridges is not None:
+        # A sketch's few draws say little of the variance within a bridge.
+        if isinstance((lattice := self.mixture.latent).bridges, Bridges):
             means, each = self.summands[..., lattice.spans[BRIDGE]], self.of_bridged
             total += (each * weights[CHOICE][:, None, lattice.n_listed :]) @ each.mT
             total -= (means * weights[BRIDGE][:, None]) @ means.mT

@@ -292,9 +292,10 @@ def test_slips(result):
     roles = {"unit": "unit", "time": "time", "action": "action"}
     frame = result.panel.to_frame(result.model)
 
-    def fit(chain, data=frame, **options):
+    def fit(chain, data=frame, missing=None, **options):
         model = drifting(chain)
-        return ddc.estimate(model, ddc.Panel.from_frame(data, **roles, model=model), **options)
+        panel = ddc.Panel.from_frame(data, **roles, model=model, missing=missing)
+        return ddc.estimate(model, panel, **options)
 
     with pytest.raises(ModelError, match="several long runs"):
         fit(S.Markov("high", np.eye(2), hidden=True), initial_state="conditional")
@@ -307,6 +308,7 @@ def test_slips(result):
         fit(
             S.Markov("high", [STICKY, STICKY[::-1]], given=["lag"], hidden=True, first=[0.5, 0.5]),
             frame.drop(3),
+            "skip",
         )
     with pytest.raises(OptionError, match="state by state"):
         ddc.estimate(drifting(), result.panel, steps=1)
