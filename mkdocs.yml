@@ -106,6 +106,7 @@ nav:
           - how-to/operators.md
       - Read data:
           - how-to/panels.md
+          - how-to/missing.md
           - how-to/firm-data.md
           - how-to/files.md
           - how-to/transitions.md

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import baselines
 import hidden_jobs
+import incomplete_panels
 import numpy as np
 import peers
 import reading
@@ -125,6 +126,9 @@ def ratios() -> Iterator[Ratio]:
         yield Ratio(f"minibatch, {first}", "its 4 solver steps", partial(minibatch, first))
     yield Ratio("hidden inventory, 32 levels", "NumPy's BFGS", hidden_jobs.inventory_fits, 0.5)
     yield Ratio("wage shocks, with their labelling", "the search alone", hidden_jobs.shock_fits)
+    for start, search in (("from the truth", False), ("default search", True)):
+        calls = partial(incomplete_panels.fits, search)
+        yield Ratio(f"every second period, {start}", "the whole panel", calls, 10)
     if real := os.environ.get("DDC_TORCH_DATA"):
         calls = partial(more_parameters, Path(real))
         yield Ratio("careers 40, 100 parameters", "10 parameters", calls, 3)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from benchmark_jobs import drifting_demand
+from incomplete_panels import every_second_period
 from industry_designs import markets, quality_ladder
 from life_cycle_models import career_features, career_model
 from torch import Tensor
@@ -93,6 +94,11 @@ def anonymous_firms(quick: bool) -> tuple[ddc.Model, ddc.Panel]:
     return markets(quality_ladder(3, 3), 200) if quick else markets(quality_ladder(7))
 
 
+def biennial(quick: bool) -> tuple[ddc.Model, ddc.Panel]:
+    model, panel = entry_exit(quick)
+    return model, every_second_period(model, panel)
+
+
 def estimating(name: str, design: Design, tol: float = 1e-6, **options: Any) -> Job:
     """Return the job of one estimate from one start."""
 
@@ -140,6 +146,7 @@ JOBS = [
     Job("5 minibatches", entry_exit, minibatches),
     estimating("wage offers", wage_offers),
     estimating("anonymous firms", anonymous_firms, equation="epl"),
+    estimating("every second period", biennial),
     estimating("careers", careers),
     estimating("cola, five types", cola, 1e-4, **PAPERS_METHOD),
 ]

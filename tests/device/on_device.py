@@ -385,6 +385,43 @@ def test_a_games_counterfactuals():
     both(work, duopoly(), 1e-5)
 
 
+@pytest.mark.parametrize("name", ["bridges", "cells", "misreport", "hidden stock"])
+def test_incomplete_panels(name, tmp_path):
+    S, hidden = (
+        ddc.states,
+        {"hidden": True, "first": [0.5, 0.3, 0.2]} if name == "hidden stock" else {},
+    )
+    chains = [
+        S.AR1(f"z{k}", 0.5, n=6 if name == "bridges" else 2, method="rouwenhorst") for k in range(3)
+    ]
+    stock = S.Stock("k", 3, {"1": 1}, ddc.Free({0: 0.6, -1: 0.4}), **hidden)
+    features = {"c": lambda x, a: a["1"] * 1.0, "z": lambda x, a: a["1"] * (x.z0 - x.z2)}
+    features["k"] = lambda x, a: a["1"] * x.k
+    options = {"misreport": [[0.95, 0.05], [0.1, 0.9]]} if name == "misreport" else {}
+    model = ddc.Model([stock, *chains], 2, features, beta=0.8, **options)
+    model = model.with_parameters({"c": 1.0, "z": 0.7, "k": -1.2})
+    frame = ddc.simulate(model, 150, 7).to_frame(model)
+    if name == "cells":
+        frame = frame.assign(
+            z1=frame.z1.mask(frame.index % 4 == 0), action=frame.action.mask(frame.index % 5 == 0)
+        )
+    roles = {"unit": "unit", "time": "time", "action": "action", "missing": "integrate"}
+    panel = ddc.Panel.from_frame(frame[frame.time % 3 != 1], **roles, model=model)
+
+    def work(model):
+        result = ddc.estimate(model, panel, tol=1e-6)
+        prediction = result.predict()
+        yield from (result.theta, result.covariance(), prediction.choices)
+        yield from prediction.unseen.values()
+        yield ddc.bootstrap(result, 2).theta
+        yield ddc.counterfactual(result, theta={"c": 0.5}, n_periods=2, start=panel).path
+        yield from torch.autograd.grad(model(panel), model.theta)
+        result.save(tmp_path / "fit")
+        assert ddc.load(tmp_path / "fit").summary() == result.summary()
+
+    both(work, model, 1e-5)
+
+
 @pytest.mark.parametrize("name", ["ladder", "net changes"])
 def test_anonymous_firms(name, tmp_path):
     model = quality_ladder(3, 2) if name == "ladder" else identical_firms(5, n_types=2)

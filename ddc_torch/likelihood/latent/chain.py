@@ -150,9 +150,8 @@ def _require_no_gaps(
     if len(rows) and (changing := [name for name in seen if name not in lasting]):
         raise PanelError(
             f"a gap in time ends in {panel.place_among(rows)}, but a hidden variable moves by "
-            f"{changing[0]!r}, which is not known within it. Keep each unit's rows up to its first "
-            "gap. Or, if the model has a long run, begin a new unit after each gap and use "
-            'initial_state="stationary_ml".'
+            f"{changing[0]!r}, which is not known within it. "
+            'Read the panel with missing="integrate", or end each unit at its first gap.'
         )
 
 
