@@ -145,6 +145,10 @@ class Sample:
 
         Without `smoothed`, all hidden values that allow a row's choice count alike.
         """
+        if self.lattice is not None and (held := self.lattice.holding_laws()) is not self.lattice:
+            other = copy.copy(self)
+            other.latent, other.sources = held, self.sources
+            return other
         if self.hidden is None:
             return self
         other, shape = copy.copy(self), (len(posterior), self.hidden.nodes.size, self.panel.n_rows)

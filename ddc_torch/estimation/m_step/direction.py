@@ -18,6 +18,8 @@ _UNIDENTIFIED = 1e-6
 _STEEPEST = 1e4
 """Times the median curvature."""
 _SMALL = 40
+_RISING, _FREED = 0.01, 0.01
+"""A probability is tried this far from its bound, if the log-likelihood has that slope there."""
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,27 @@ def bounded_direction(
         if not stopped.any():
             return newton
         at_bound = at_bound | stopped
+
+
+def off_the_bounds(quadratic: Quadratic, near_low: np.ndarray, near_high: np.ndarray) -> np.ndarray:
+    """Return a step that frees the probabilities of unseen events from their bounds, or zeros.
+
+    Near zero, nearly all information on such a probability is missing. Newton's step is then in
+    proportion to the probability itself, however steeply the likelihood rises.
+    """
+    assert quadratic.missing is not None
+    complete, missing = (
+        m.diagonal(axis1=1, axis2=2) for m in (quadratic.complete, quadratic.missing)
+    )
+    moves = quadratic.basis * np.sign(quadratic.gradient)[:, None]
+    leaves, enters = (
+        (
+            (near_low[..., None] & (way * moves > 0)) | (near_high[..., None] & (way * moves < 0))
+        ).any(1)
+        for way in (1, -1)
+    )
+    stuck = leaves & ~enters & (missing > 0.999 * complete) & (abs(quadratic.gradient) > _RISING)
+    return _FREED * _times(moves / abs(moves).max(1, keepdims=True).clip(1e-300), stuck)
 
 
 def direction(quadratic: Quadratic, scale: np.ndarray, reach: np.ndarray) -> Direction:

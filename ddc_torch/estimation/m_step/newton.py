@@ -23,6 +23,7 @@ from ddc_torch.estimation.m_step.direction import (
     between,
     bounded_direction,
     direction,
+    off_the_bounds,
 )
 from ddc_torch.estimation.m_step.metric import Metric
 from ddc_torch.estimation.m_step.objective import Objective, Point
@@ -46,6 +47,7 @@ cheaper than the last digits of this one's maximum. A climb may then leave this 
 undone, if that length is so many tolerances that the run must go on."""
 _STUCK, _BLOCKED = 1e-2, 1e-9
 """Gains that a step promises: more than a kink explains, and more than rounding does."""
+_NEAR_BOUND = 1e-6
 _CRAWL = 3
 """After so many steps in a row that met an edge, a variance may be collapsing."""
 _WORTH_STRETCHING = 1.0
@@ -150,7 +152,7 @@ class _Climb:
         self.saves_steps = False
         """Whether a climb ends once a step adds little to what it has gained."""
         self.secants: Secants | None = None
-        self._gained = np.zeros(objective.n_fits)
+        self._gained, self._freed = np.zeros(objective.n_fits), np.zeros(objective.n_fits, bool)
         self._second: list[np.ndarray] = []
         self._stale = 0.0
         """How far from here those second derivatives were taken, if they are to serve again."""
@@ -174,8 +176,15 @@ class _Climb:
         elif self.secants is not None:
             anchor = None if sample.seen is None else sample.seen.anchor
             quadratic = self.secants.corrected(quadratic, psi, anchor)
+        freeing = self._freeing(quadratic, fits)
         quadratic = quadratic.evened() if sample.has_direct_parameters else quadratic
         newton = self._direction(quadratic, fits, longest)
+        if freeing is not None:
+            frees = freeing.any(1)
+            step = np.where(frees[:, None], freeing, newton.step)
+            newton = Direction(
+                step, np.where(frees, 1.0, newton.slope), newton.drift, newton.regular & ~frees
+            )
         if self._edge and (turned := self._edge.turning(quadratic, psi, newton.step)):
             newton = replace(
                 self._direction(turned, fits, longest), regular=np.zeros(len(fits), bool)
@@ -213,11 +222,31 @@ class _Climb:
         if self.saves_steps:
             self._gained[fits] += gain
             settled |= gain < _ROUGH * self._gained[fits]
+        if freeing is not None:
+            self.shortfall[fits[frees]] = 0.0
+            settled, length, gain = (
+                settled & ~frees,
+                length + frees,
+                np.where(frees, math.inf, gain),
+            )
         self.shortfall[fits[~finite]] = math.inf
         dear = objective.has_latent and sample.has_paths and not sample.units.fits
         reused = dear and plain[0] and size[0] < _SHORT_STEP and not self._stale
         self._stale = size[0] if reused else 0.0
         return np.asarray(fits[~(settled | (gain < self._min_gain) | (length == 0))])
+
+    def _freeing(self, quadratic: Quadratic, fits: np.ndarray) -> np.ndarray | None:
+        """Return the steps `off_the_bounds`, if some fit has one. A climb takes at most one."""
+        limits, psi = self._region.limits, self.psi[fits]
+        if limits is None or quadratic.missing is None:
+            return None
+        low, high = limits[:, fits]
+        near_low, near_high = psi < low + _NEAR_BOUND, psi > high - _NEAR_BOUND
+        if not (near_low | near_high).any():
+            return None
+        step = off_the_bounds(quadratic, near_low, near_high) * ~self._freed[fits, None]
+        self._freed[fits] |= step.any(1)
+        return step if step.any() else None
 
     def _direction(self, quadratic: Quadratic, fits: np.ndarray, longest: np.ndarray) -> Direction:
         region, psi = self._region, self.psi[fits]

@@ -171,7 +171,7 @@ def _fitted(
     rules = problem.control.holding_shocks(problem.control.holding_beta())
     maximum = maximise(blind, rules, start, logits, tol=1e-2, min_gain=_ENOUGH)
     theta = problem.control.shortened(theta, maximum.theta)
-    mixture = maximum.mixture.summed_over(sample.latent) if sample.hidden else maximum.mixture
+    mixture = maximum.mixture.summed_over(sample.latent) if sample.has_paths else maximum.mixture
     return PooledFit(problem, beliefs, y, moments, theta, mixture)
 
 

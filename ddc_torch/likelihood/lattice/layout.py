@@ -22,6 +22,8 @@ from ddc_torch.likelihood.observed.sites import ObservationIndex
 from ddc_torch.likelihood.terms.direct import Source
 from ddc_torch.likelihood.terms.first_values import first_value_sources
 from ddc_torch.likelihood.terms.transitions import ObservedTransitions
+from ddc_torch.parts.states.estimated_transitions import Estimated
+from ddc_torch.parts.states.properties import all_laws_of, is_hidden
 from ddc_torch.support.device_transfers import sent
 from ddc_torch.support.torch_modes import outside_transforms
 
@@ -69,6 +71,21 @@ class Layout(Latent):
         """About how many edges' work one pass is."""
         width = self.bridges.shape[1] if isinstance(self.bridges, Bridges) else 1
         return self.graph.n_edges + len(self._items(BRIDGE)) * width
+
+    def holding_laws(self) -> Self:
+        """Return it for a first fit, in which the laws of what is never seen keep their values.
+
+        Under a poor utility they would take its place in explaining the choices.
+        """
+        declared = self.model.declaration
+        laws = [law for v in filter(is_hidden, declared.states) for law in all_laws_of(v)]
+        laws += declared.first_formulas.values()
+        laws += [declared.misreport.law] if isinstance(declared.misreport, Estimated) else []
+        if not laws:
+            return self
+        other = copy.copy(self)
+        other.held_parameters = [name for law in laws for name in law.reads]
+        return other
 
     def sketched(self) -> Self:
         """Return it with a few draws in the place of dear bridges, or else itself."""
