@@ -103,6 +103,7 @@ nav:
           - how-to/wage-offers.md
           - how-to/outcomes.md
           - how-to/hidden.md
+          - how-to/random-coefficients.md
           - how-to/operators.md
       - Read data:
           - how-to/panels.md

@@ -11,6 +11,7 @@ from benchmark_jobs import drifting_demand
 from incomplete_panels import every_second_period
 from industry_designs import markets, quality_ladder
 from life_cycle_models import career_features, career_model
+from random_coefficients import firms as firms_with_traits
 from torch import Tensor
 
 import ddc_torch as ddc
@@ -68,6 +69,11 @@ def hidden_state(quick: bool) -> tuple[ddc.Model, ddc.Panel]:
         shifters = [variable.axes[0].name for variable in model.declaration.states[1:-1]]
         model = model.with_states(*(ddc.states.AR1(name, 0.6, n=2) for name in shifters))
     return model, ddc.simulate(model, 500 if quick else 5000, 20)
+
+
+def random_coefficient(quick: bool) -> tuple[ddc.Model, ddc.Panel]:
+    model = firms_with_traits(5 if quick else 33)
+    return model, ddc.simulate(model, 500 if quick else 20_000, 10)
 
 
 def wage_offers(quick: bool) -> tuple[ddc.Model, ddc.Panel]:
@@ -137,6 +143,7 @@ JOBS = [
     estimating("entry game by NPL", entry_game, **PAPERS_METHOD),
     estimating("entry game by EPL", entry_game, equation="epl", solver="gmres", q=8),
     estimating("hidden state", hidden_state),
+    estimating("random coefficient", random_coefficient),
     estimating("continuous variables", continuous_entry),
     Job("standard errors", partial(fitted, entry_exit), lambda fit: [fit.standard_errors()]),
     Job(

@@ -54,6 +54,17 @@ def maximum(function, start):
     return point - np.linalg.solve(hessian, gradient(point))
 
 
+def hessian_errors(function, point):
+    """The standard errors of a log-likelihood's maximiser, by finite differences."""
+    steps = 1e-3 * np.eye(len(point))
+    corners = [(a, b) for a in (1, -1) for b in (1, -1)]
+    hessian = [
+        [sum(a * b * function(point + a * g + b * h) for a, b in corners) / 4e-6 for g in steps]
+        for h in steps
+    ]
+    return np.sqrt(np.diag(np.linalg.inv(-np.array(hessian))))
+
+
 def best_response(ccp, payoff, transitions, beta):
     """Each player's optimal CCPs against the others' `ccp` (J, X, A).
 

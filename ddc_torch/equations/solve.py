@@ -39,7 +39,7 @@ from ddc_torch.parts.declaration import require_grid_memory
 from ddc_torch.parts.utility.flow_utility import UtilityFunction
 from ddc_torch.process.decision_problem import ProblemSolution
 from ddc_torch.process.ergodic.distribution import long_run
-from ddc_torch.process.ergodic.recurrence import recurrent_states
+from ddc_torch.process.ergodic.recurrence import recurrent_states, require_known_traits
 from ddc_torch.process.warm_start import Branch, WarmStart
 from ddc_torch.shocks import Shocks
 from ddc_torch.support.console import printable
@@ -257,6 +257,7 @@ class ModelSolution:
     @property
     def _around_long_run(self) -> "ModelSolution":
         """This solution, or one on other points if its own lie far from the long run."""
+        require_known_traits(self.model.dynamics, "Simulate the model, or give it their values.")
         if (cloud := self.model.cloud) is None:
             return self
         for trait in cloud.traits:

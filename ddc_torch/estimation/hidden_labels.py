@@ -27,7 +27,7 @@ from ddc_torch.likelihood.latent.hidden_paths import PathMixture
 from ddc_torch.likelihood.terms.outcomes import Outcomes
 from ddc_torch.models import Model
 from ddc_torch.operators import Dense
-from ddc_torch.parts.states import AR1, Exogenous
+from ddc_torch.parts.states import AR1, Exogenous, NormalTrait
 from ddc_torch.parts.states.estimated_transitions import Estimated
 from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.states.properties import is_given
@@ -48,6 +48,11 @@ def value_counts(mixture: Mixture, space: StateSpace) -> list[Tensor]:
     sizes = [axis.size for axis in space.hidden]
     joint = (mixture.paths.smoothed @ mass[..., None]).view(len(mass), *sizes)
     return [joint.movedim(k, 1).reshape(len(mass), n, -1).sum(2) for k, n in enumerate(sizes, 1)]
+
+
+def normal_traits(model: Model) -> list[str]:
+    """List the names of the hidden variables whose values are the nodes of a quadrature."""
+    return [v.axes[0].name for v in model.declaration.states if isinstance(v, NormalTrait)]
 
 
 def joint_order(orders: Sequence[Tensor]) -> Tensor:
@@ -87,6 +92,8 @@ def exchanges(model: Model) -> list[Tensor]:
     """List the orders that reverse two neighbouring values of a variable, or all of them."""
     orders = []
     for k, axis in enumerate(model.space.hidden):
+        if axis.name in normal_traits(model):
+            continue
         values = list(range(axis.size))
         orders += [_reordered(model, k, values[::-1])] * (axis.size > 2)
         for place in range(axis.size - 1) if axis.size <= _FEW else ():

@@ -22,11 +22,13 @@ from ddc_torch.likelihood import Mixture, build_likelihood
 from ddc_torch.likelihood.shares import share_name
 from ddc_torch.likelihood.terms.first_state import REMEDY
 from ddc_torch.models.integration import integrated_shocks
+from ddc_torch.parts.states import NormalTrait
 from ddc_torch.parts.utility.flow_utility import UndefinedUtility
 from ddc_torch.process.ergodic.distribution import long_run
 from ddc_torch.support.workspace import joined
 
 _LARGEST_AUTOMATIC_Q = 32
+_AT_ZERO, _OFF_ZERO = 1e-7, 1e-3
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,7 @@ class Run:
     @staticmethod
     def from_guess(problem: Problem, method: Method, guess: Guess, tol: float = ROUGH) -> "Run":
         """Begin a run at the guess, with its equation solved there to `tol`."""
-        state = first_iterate(problem, method, guess, tol)
+        state = first_iterate(problem, method, off_zero_loadings(problem, guess), tol)
         lags = state.theta.new_ones(len(state.theta)) if state.y.shape[1] == 1 else None
         return Run(problem, method, state, memory=StepMemory(lags=lags))
 
@@ -173,6 +175,15 @@ class Run:
         lingers = last["residual"] > 0.5 * earlier["residual"]
         if shrink > SLOW and lingers and earlier["q"] == last["q"]:
             self.method = replace(self.method, q=min(2 * self.method.q, _LARGEST_AUTOMATIC_Q))
+
+
+def off_zero_loadings(problem: Problem, guess: Guess) -> Guess:
+    """Move a guess off zero, where a normal trait's loading has no score even at a saddle."""
+    model, theta = problem.model, guess.theta
+    if not any(isinstance(variable, NormalTrait) for variable in model.declaration.states):
+        return guess
+    moved = theta.where(theta.abs() > _AT_ZERO, _OFF_ZERO)
+    return replace(guess, theta=model.constraints.apply(moved))
 
 
 @torch.no_grad()

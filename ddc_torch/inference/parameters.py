@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.m_step import free_directions
+from ddc_torch.inference.normal_traits import may_have_zero_loadings, zero_loadings
 from ddc_torch.inference.scores import local_likelihood
 from ddc_torch.likelihood.shares import covariate_matrix, log_shares, share_name, unused_name
 from ddc_torch.models import Model
@@ -61,6 +62,8 @@ class ParameterLayout:
         """∂ψ/∂φ, where ψ holds each type's θ and logits."""
         self.values = self.stack(self.theta, self.pi, self.logits)
         self._nearly_bound = [*_nearly_bound(estimate)]
+        if may_have_zero_loadings(self.model, self.theta):
+            self._nearly_bound += zero_loadings(estimate.fit)
 
     @staticmethod
     def stack(theta: Tensor, pi: Tensor, logits: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from ddc_torch.errors import ConvergenceWarning, DDCError, OptionError, SolverEr
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
-from ddc_torch.estimation.single_run import Run
+from ddc_torch.estimation.single_run import Run, off_zero_loadings
 from ddc_torch.inference.covariance import require_untrained
 from ddc_torch.inference.information import solved
 from ddc_torch.inference.maximum import maximising, warm_guess
@@ -167,6 +167,7 @@ class ProfileLikelihood:
 
     def _maximum(self, problem: Problem, guess: Guess) -> tuple[float, Guess | None]:
         try:
+            guess = off_zero_loadings(problem, guess)
             run = Run(problem, self._method, first_iterate(problem, self._method, guess))
             fit = run.finish()
         except (DDCError, torch.linalg.LinAlgError):

@@ -41,7 +41,8 @@ _COMPOSITES: dict[str, type[Kronecker | Product | Stack]] = {
 }
 _ESTIMABLE: dict[str, Callable[..., states.Variable]] = {
     name: getattr(states, name)
-    for name in ("AR1", "Continuous", "Controlled", "Counter", "Joint", "Markov", "Stock")
+    for name in states.__all__
+    if name not in ("LaggedAction", "Period", "Rule")
 }
 _FAMILIES: dict[str, tuple[Callable[..., Shocks], tuple[str, ...]]] = {
     "logit": (ScaledLogit, ("scale",)),

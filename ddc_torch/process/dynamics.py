@@ -23,6 +23,7 @@ from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.states.properties import is_continuous, operators_of
 from ddc_torch.process.chains import n_exogenous
 from ddc_torch.process.discounting import Weight
+from ddc_torch.process.ergodic.traits import TraitClasses
 from ddc_torch.process.players import at_rest, joined_by_player, with_own_chains
 from ddc_torch.solvers import Linear, Solver
 from ddc_torch.support import workspace
@@ -57,6 +58,8 @@ class Dynamics(nn.Module):
     """Whether each type has its own transition. The type is then every input's first dimension."""
     cloud: Cloud | None = None
     """The points of the continuous variables, if there are any. Some weights are then negative."""
+    traits: TraitClasses | None = None
+    """The classes of states that any hidden traits keep apart, each with its own long run."""
     goes_on: Tensor
     """Whether a profile is not terminal, (profiles, 1, 1). It exists only if some are."""
 
@@ -70,7 +73,7 @@ class Dynamics(nn.Module):
         post, factors = _endogenous_moves(moves, space, target)
         post, operator = joined_by_player(variables, space, moves.profiles, post, factors)
         self.operator = at_rest(operator, variables, target)
-        self.n_exogenous = n_exogenous(variables)
+        self.n_exogenous, self.traits = n_exogenous(variables), TraitClasses.of(variables, space)
         post = post[..., 0] if post.shape[2] == 1 else post
         self.post_is_profile = post.shape[1:] == (1,) and np.array_equal(
             post, np.arange(self.operator.shape[0] // self.shape[1])[:, None]

@@ -213,6 +213,27 @@ def test_families_of_shocks(name, options, large, monkeypatch):
     both(work, case.model, 1e-5)
 
 
+@pytest.mark.parametrize(("n_prices", "first"), [(3, "conditional"), (40, "stationary_ml")])
+def test_a_normal_trait_beside_a_restricted_type(n_prices, first):
+    states = [ddc.states.LaggedAction("lag"), ddc.states.AR1("z", 0.6, n=n_prices)]
+    features = {
+        "profit": lambda x, a: a["in"] * x.z,
+        "entry": lambda x, a: -a["in"] * (1 - x.lag),
+        "sd": lambda x, a: a["in"] * x.skill,
+    }
+    options = {"theta": [[0, 3, 0.5], [0.6, 0.5, 0.5]], "fixed": {"profit[1]": 0}, "shared": ["sd"]}
+    states.append(ddc.states.NormalTrait("skill", 5))
+    model = ddc.Model(states, ["out", "in"], features, beta=0.9, **options)
+    panel = ddc.simulate(model, 200, 8)
+
+    def work(model):
+        result = ddc.estimate(model, panel, n_starts=1, initial_state=first)
+        yield from (result.theta, result.standard_errors(), ddc.bootstrap(result, 2).theta)
+        yield from (result.predict().hidden["skill"], ddc.solve(model).ergodic)
+
+    both(work, model, 1e-4)
+
+
 def test_hidden_states():
     panel = ddc.simulate(drifting(), 100, 6)
     panel = replace(panel, time=panel.time + (panel.time > 2) * (panel.unit % 3))

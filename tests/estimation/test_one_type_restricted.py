@@ -60,16 +60,6 @@ def dense_loglik(theta, share, panel):
     return logsumexp(by_type, axis=0).sum()
 
 
-def hessian_errors(function, point):
-    steps = 1e-3 * np.eye(len(point))
-    corners = [(a, b) for a in (1, -1) for b in (1, -1)]
-    hessian = [
-        [sum(a * b * function(point + a * g + b * h) for a, b in corners) / 4e-6 for g in steps]
-        for h in steps
-    ]
-    return np.sqrt(np.diag(np.linalg.inv(-np.array(hessian))))
-
-
 def test_the_estimate_and_its_errors_are_the_dense_likelihoods():
     result = myopic_fit()
 
@@ -80,7 +70,7 @@ def test_the_estimate_and_its_errors_are_the_dense_likelihoods():
     assert result.covariance_labels == ("profit", "entry[1]", "entry[2]", "pi[1]")
     assert_close(result.theta, [[*best[:2], 0], [best[0], best[2], 0.9]], 1e-6)
     assert_close(result.pi[0], best[3], 1e-6)
-    assert_close(result.standard_errors("hessian"), hessian_errors(loglik, best), 1e-5)
+    assert_close(result.standard_errors("hessian"), dense.hessian_errors(loglik, best), 1e-5)
     assert_close(result.model(result.panel, **CONDITIONAL), loglik(best), 1e-7)
 
 

@@ -39,6 +39,7 @@ OPTIONS = {
     "number_of_types.py": "--replications 1 --max-types 3",
     "equilibria.py": "--panels 1 --repeats 1",
     "first_states.py": "--panels 1",
+    "random_coefficients.py": "--panels 1 --parts search",
     "restricted_types.py": "--panels 1",
     "reading.py": "--rows 2000 --repeats 1",
     "keane_wolpin.py": "one",

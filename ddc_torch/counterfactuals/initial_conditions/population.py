@@ -13,7 +13,7 @@ from ddc_torch.models import Model
 from ddc_torch.parts.first_probabilities import ROW_SUMS, UNLISTED, FirstFactor
 from ddc_torch.parts.parameters.table_derivatives import Automatic
 from ddc_torch.process.ergodic.distribution import LongRun, long_run
-from ddc_torch.process.ergodic.recurrence import recurrent_states
+from ddc_torch.process.ergodic.recurrence import recurrent_states, require_known_traits
 from ddc_torch.process.tangent import SolutionTangent
 
 START = "Say where units begin, with start={variable: value} or start=panel."
@@ -39,7 +39,8 @@ def lasting_states(model: Model, remedy: str) -> Tensor:
 
 
 def require_no_trait(model: Model, remedy: str) -> None:
-    """Refuse a continuous trait, whose distribution the long run does not determine."""
+    """Refuse a trait whose distribution the long run does not determine."""
+    require_known_traits(model.dynamics, remedy)
     for trait in model.cloud.traits if model.cloud else ():
         raise ModelError(
             f"The ergodic distribution is not unique: each unit keeps its {trait!r}. {remedy}"

@@ -10,7 +10,7 @@ import torch
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import DegenerateFitWarning
 from ddc_torch.estimation.design import build_design
-from ddc_torch.estimation.hidden_labels import value_counts
+from ddc_torch.estimation.hidden_labels import normal_traits, value_counts
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.single_run import Fit
 from ddc_torch.likelihood import Design
@@ -28,6 +28,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
     unused = [
         (axis.name, axis.shown(np.array([position]))[0])
         for axis, counts in zip(space.hidden, value_counts(fit.mixture, space), strict=True)
+        if axis.name not in normal_traits(evidence.model)
         for position in (counts.sum(0) < _EMPTY).nonzero()[:, 0].tolist()
     ]
     for name, value in unused:

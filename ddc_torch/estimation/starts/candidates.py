@@ -116,6 +116,7 @@ def fit_weights(
     """
     if setting.sample.hidden is not None and paths is None:
         paths, chain = next(guessed_paths(setting.pooled, np.random.default_rng(0))), True
+    chain = chain and bool(setting.pooled.mixture.paths.chain.columns)
     edges = None if paths is None or not chain else moves_along(setting.sample, weights, paths)
     moments = setting.pooled.moments.with_posterior(weights, paths, edges)
     return _fitted(setting, moments, [weights])[0]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ddc_torch.errors import OptionError
-from ddc_torch.estimation.hidden_labels import joint_order, renamed
+from ddc_torch.estimation.hidden_labels import joint_order, normal_traits, renamed
 from ddc_torch.estimation.single_run import Fit
 from ddc_torch.likelihood import Mixture
 from ddc_torch.parts.argument_checks import as_float64
@@ -43,6 +43,14 @@ def _cheapest(cost: Tensor) -> Tensor:
     return torch.from_numpy(scipy.optimize.linear_sum_assignment(cost.numpy())[1])
 
 
+def _match_sides(rows: Tensor, reference: Tensor) -> Tensor:
+    """Match the nodes of a normal trait, which can only be mirrored."""
+    order = torch.arange(len(rows), device="cpu")
+    kept, mirrored = ((table * reference).sum() for table in (rows, rows.flip(0)))
+    # A loading of zero has no side, and rounding must not give it one.
+    return order.flip(0) if mirrored > kept * (1 + 1e-6) else order
+
+
 def hidden_paths(mixture: Mixture) -> Tensor:
     """Return the probability of each type and hidden value in each of the panel's rows."""
     return mixture.paths.nodes.unpacked(mixture.paths.node_weights(mixture.posterior))
@@ -50,11 +58,13 @@ def hidden_paths(mixture: Mixture) -> Tensor:
 
 def match_values(fit: Fit, reference: Tensor) -> Fit:
     """Return the fit with its hidden values labelled as in another's `hidden_paths`."""
-    sizes, orders = [axis.size for axis in fit.problem.model.space.hidden], []
+    model = fit.problem.model
+    sizes, orders = [axis.size for axis in model.space.hidden], []
     both = torch.stack([hidden_paths(fit.mixture), reference]).cpu().unflatten(2, sizes)
     for k, size in enumerate(sizes):
         marginal = both.movedim(2 + k, 2).reshape(*both.shape[:2], size, -1, both.shape[-1]).sum(3)
-        orders.append(torch.stack([match_types(*pair) for pair in zip(*marginal, strict=True)]))
+        match = _match_sides if model.space.hidden[k].name in normal_traits(model) else match_types
+        orders.append(torch.stack([match(*pair) for pair in zip(*marginal, strict=True)]))
     order = joint_order(orders)
     if bool((order.diff() == 1).all()):
         return fit

@@ -14,7 +14,7 @@ from ddc_torch.errors import DDCError, IdentificationError, OptionError, SolverE
 from ddc_torch.estimation.estimation_problem import Problem
 from ddc_torch.estimation.method import Method
 from ddc_torch.estimation.outer_step.iterate import Guess, first_iterate
-from ddc_torch.estimation.single_run import Fit, Run
+from ddc_torch.estimation.single_run import Fit, Run, off_zero_loadings
 from ddc_torch.models import Model
 from ddc_torch.models.formula_probes import mean_wages
 from ddc_torch.models.integration import with_points_of
@@ -96,7 +96,8 @@ def describe_failures(failures: dict[str, int], n_draws: int) -> str:
 
 def refit(problem: Problem, method: Method, guess: Guess) -> Fit:
     """Estimate by one run from `guess`, which must converge."""
-    return finished(Run(problem, method, first_iterate(problem, method, guess)).finish())
+    state = first_iterate(problem, method, off_zero_loadings(problem, guess))
+    return finished(Run(problem, method, state).finish())
 
 
 def finished(fit: Fit) -> Fit:

@@ -90,6 +90,8 @@ class Chain(Source):
         self.columns = [model.names.index(name) for name in self.law.reads]
         self.counts = Identity(math.prod(self.shape)).to(device)
         self._all = torch.from_numpy(np.arange(math.prod(self.shape)))
+        self.is_permanent = all(isinstance(variable, Trait) for variable in variables)
+        """Whether no hidden value ever changes."""
         self._known: Tensor | None = None
         self._sparse: dict[tuple[range, bool], SparseMatrices] = {}
         if not self.columns:
@@ -99,6 +101,9 @@ class Chain(Source):
 
     def carried(self, table: Tensor, step: int, values: Tensor, forward: bool) -> Tensor:
         """Multiply (..., values, the step's rows) by their matrices Q, or if `forward` by Qᵀ."""
+        if self.is_permanent:
+            # The table of the identity has no entry of zero either.
+            return values.add(values.sum(-2, keepdim=True), alpha=RAREST)
         rows = self.steps[step]
         if (sparse := self._sparse.get((rows.span, forward))) and not tracked(values):
             return sparse.times(rows, values)

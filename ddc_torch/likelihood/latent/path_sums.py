@@ -45,6 +45,8 @@ class PathSums(ScoreSums):
         Each term meets the earlier ones through their mean given the present hidden value, which
         one forward pass carries. Only differences from the first value count.
         """
+        if self.paths.chain.is_permanent and not self.columns:
+            return self._of_lasting_values(mass)
         paths, contrasts, columns = self.paths, _contrast(self.summands), self.columns
         if paths.chain.shape == (2, 2, 2):
             return self._of_two_values(contrasts, mass)
@@ -59,6 +61,13 @@ class PathSums(ScoreSums):
         )
         half += _gram(contrasts, sums)
         return half + half.mT
+
+    def _of_lasting_values(self, mass: Tensor) -> Tensor:
+        """The same where a unit keeps one hidden value, so that its rows can be added up first."""
+        nodes = self.paths.nodes
+        sums, chances = nodes.by_unit(self.summands), self.paths.smoothed[:, None][..., nodes.last]
+        sums = sums - (sums * chances).sum(2, keepdim=True)
+        return _gram(sums * (chances * mass[:, None, None]), sums)
 
     def _of_two_values(self, sums: Tensor, mass: Tensor) -> Tensor:
         """The same at a third of the cost, for two values and one matrix of moves.

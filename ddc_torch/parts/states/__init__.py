@@ -14,6 +14,7 @@ from ddc_torch.parts.states.endogenous import Controlled, Counter, LaggedAction,
 from ddc_torch.parts.states.endogenous import Endogenous as Endogenous
 from ddc_torch.parts.states.exogenous import AR1, Joint, Markov, Period, Trait
 from ddc_torch.parts.states.exogenous import Exogenous as Exogenous
+from ddc_torch.parts.states.normal_trait import NormalTrait
 from ddc_torch.parts.states.properties import Variable as Variable
 
 __all__ = [
@@ -24,6 +25,7 @@ __all__ = [
     "Joint",
     "LaggedAction",
     "Markov",
+    "NormalTrait",
     "Period",
     "Rule",
     "Stock",

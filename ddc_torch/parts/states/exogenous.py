@@ -151,21 +151,40 @@ class Joint(Exogenous):
 
 
 class Trait(Exogenous):
-    """An observed characteristic that never changes.
+    """A characteristic that never changes.
 
     Args:
         name: The name by which formulas read it.
         values: Its values, as numbers or text. For a continuous one they give only its range, which
             is otherwise taken from the panel.
         continuous: Whether it is any real number, such as a test score, and needs no grid.
+        hidden: Whether the agent knows it, but the data lack it.
+        first: A hidden trait's probabilities, which it must have. They are as in `Markov`.
     """
 
     ends: tuple[float, float] | None = None
 
     @explained_with_values
+    @estimable("first")
     def __init__(
-        self, name: str, values: Values | None = None, *, continuous: bool = False
+        self,
+        name: str,
+        values: Values | None = None,
+        *,
+        continuous: bool = False,
+        hidden: bool = False,
+        first: Any = None,
     ) -> None:
+        if continuous and (hidden or first is not None):
+            raise ModelError(
+                f"A continuous {name!r} cannot be hidden. Declare it as a NormalTrait, or give it "
+                "values with their first probabilities."
+            )
+        if hidden and first is None:
+            raise ModelError(
+                f"The hidden {name!r} never changes, so nothing says how common its values are. "
+                "Give its probabilities, as first=[...] or first=ddc.Free([...])."
+            )
         if continuous:
             self.axes, self.operator = [Axis.of_continuous(name)], Identity(1)
             if values is not None:
@@ -174,7 +193,8 @@ class Trait(Exogenous):
             return
         if values is None:
             raise DeclarationMisuse(f"Give the values of the trait {name!r}, or continuous=True.")
-        self.axes = [Axis(name, positive_integer(len(values), f"The size of {name!r}"), values)]
+        axis = Axis(name, positive_integer(len(values), f"The size of {name!r}"), values)
+        self._set_axis(axis, hidden, first, each_player=False)
         self.operator = Identity(len(values))
 
 

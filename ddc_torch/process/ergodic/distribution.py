@@ -78,7 +78,8 @@ class LongRun:
             step = _IMAGINARY / size.clamp_min(1e-30)
             both = torch.complex(matrix, moves * step[..., None]).flatten(0, 1)
             groups = both.split(max(1, _MATRIX_ENTRIES // mass.shape[1] ** 2))
-            moved = torch.cat([eliminate(group).imag for group in groups]).view(moves.shape[:3])
+            moved = torch.cat([_eliminate(policy, group).imag for group in groups])
+            moved = moved.view(moves.shape[:3])
             return Solution(moved / step / mass.clamp_min(NEGLIGIBLE)[:, None], 0.0, 0.0, 0)
         system = ScaledErgodicSystem(policy.push_flat, policy.dynamics, mass, known=not moving)
         pushes = [*derivatives(lambda moved: moved.push_flat(system.weights))]
@@ -126,7 +127,8 @@ def long_run(
             f"too slowly, or some states are too rare. {remedy}"
         )
     try:
-        return LongRun(policy, eliminate(_matrix(policy)).view(-1, *policy.dynamics.shape), True)
+        mass = _eliminate(policy, _matrix(policy))
+        return LongRun(policy, mass.view(-1, *policy.dynamics.shape), True)
     except SolverError as error:
         raise SolverError(f"{error} {remedy}") from None
 
@@ -141,14 +143,14 @@ def towards_long_run(
         return solved_moments(policy, start, tol, q)
     if math.prod(shape) <= DIRECT_SIZE:
         try:
-            return Solution(eliminate(_matrix(policy)).view(-1, *shape), 0.0, 0.0, 0)
+            return Solution(_eliminate(policy, _matrix(policy)).view(-1, *shape), 0.0, 0.0, 0)
         except SolverError:
             # An iterate on its way may be that extreme. Such a type keeps its last distribution.
             even = policy.ccp.new_full((policy.n_types, *shape), 1 / math.prod(shape))
             mass = even if start is None else start.clone()
             for type_mass, matrix in zip(mass, _matrix(policy).split(1), strict=True):
                 with suppress(SolverError):
-                    type_mass.copy_(eliminate(matrix).view(shape))
+                    type_mass.copy_(_eliminate(policy, matrix).view(shape))
             return Solution(mass, 0.0, 0.0, 0)
     solution = _solve(policy, ScaledErgodicSystem(policy.push_flat, policy.dynamics), start, q, tol)
     mass, limit = solution.value, 100 * max(tol, solution.last_residual)
@@ -236,6 +238,11 @@ def _with_gradient(policy: Policy, mass: Tensor) -> Tensor:
 
     ratios = Parametrised(equation, mass, policy.log_ccp, *trained.values())
     return mass * attach_gradient(ratios, torch.ones_like(mass).flatten(1)[:, None]).view_as(mass)
+
+
+def _eliminate(policy: Policy, matrix: Tensor) -> Tensor:
+    traits = policy.dynamics.traits
+    return eliminate(matrix) if traits is None else traits.eliminate(matrix)
 
 
 def _matrix(policy: Policy) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -31,6 +32,15 @@ def require_long_run(dynamics: Dynamics, remedy: str) -> None:
         )
 
 
+def require_known_traits(dynamics: Dynamics, remedy: str) -> None:
+    """Refuse to report a long run in which the shares of a hidden trait's values are not known."""
+    for name in dynamics.traits.estimated if dynamics.traits else ():
+        raise ModelError(
+            f"The ergodic distribution is not unique: each unit keeps its {name!r}, whose first "
+            f"probabilities are not known numbers. {remedy}"
+        )
+
+
 def recurrent_states(
     uniform: Policy, remedy: str, describe: Describe = "state {}".format
 ) -> Tensor:
@@ -47,9 +57,9 @@ def recurrent_states(
     is_adjoint = uniform.rivals.follows_players
     back = uniform.propagator() if is_adjoint else transposed(lambda y: uniform.push(y[0])[None])
 
-    def closure(origin: int, forward: bool) -> Tensor:
+    def closure(origins: list[int], forward: bool) -> Tensor:
         reached = uniform.log_ccp.new_zeros(math.prod(shape), dtype=torch.bool)
-        reached[origin] = True
+        reached[origins] = True
         while True:
             mass = reached.double().view(1, 1, *shape)
             moved = uniform.push(mass) if forward else back(mass[None])
@@ -58,17 +68,24 @@ def recurrent_states(
                 return reached
             reached = grown
 
-    origin = 0
+    # The classes of hidden traits never meet, so one closure serves an origin in each of them.
+    traits = uniform.dynamics.traits
+    classes = [np.arange(math.prod(shape))] if traits is None else traits.members
+    origins = [int(members[0]) for members in classes]
     while True:
-        ahead, behind = closure(origin, True), closure(origin, False)
+        ahead, behind = closure(origins, True), closure(origins, False)
         if bool(behind.all()):
             return ahead
-        if not bool((ahead & ~behind).any()):
-            raise ModelError(
-                f"The ergodic distribution is not unique: {describe(int((~behind).nonzero()[0]))} "
-                f"and {describe(origin)} never lead to each other. {remedy}"
-            )
-        origin = int((ahead & ~behind).nonzero()[-1])
+        reached, cut_off = ahead.cpu().numpy(), ~behind.cpu().numpy()
+        for k, members in enumerate(classes):
+            lost = members[cut_off[members]]
+            if reached[lost].any():
+                origins[k] = int(lost[reached[lost]][-1])
+            elif len(lost):
+                raise ModelError(
+                    f"The ergodic distribution is not unique: {describe(int(lost[0]))} and "
+                    f"{describe(origins[k])} never lead to each other. {remedy}"
+                )
 
 
 def always_recurrent(

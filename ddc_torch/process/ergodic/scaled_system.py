@@ -55,7 +55,7 @@ class ScaledErgodicSystem:
 
     The weights follow `mass` (types, n), or are even, among states with the same exogenous values.
     `known` says that the transition of those values is constant. Their own weights are `marginal`,
-    which is by default their long run.
+    which is by default their long run. With hidden traits, their classes take those values' place.
     """
 
     def __init__(
@@ -66,6 +66,10 @@ class ScaledErgodicSystem:
         known: bool = True,
         marginal: Tensor | None = None,
     ) -> None:
+        self._traits = traits = dynamics.traits
+        if traits is not None:
+            marginal, known = traits.shares(dynamics.profiles.device), True
+            mass = None if mass is None else traits.grouped(mass.reshape(len(mass), -1))
         if marginal is None:
             unknown = dynamics.profiles.new_ones(1, dtype=torch.float64)
             marginal = exogenous_long_run(dynamics) if known else unknown
@@ -76,7 +80,8 @@ class ScaledErgodicSystem:
         else:
             within = mass.detach().clamp_min(_LEAST).view(-1, 1, *self._split)
             within = within / within.sum(-2, keepdim=True)
-        self.weights = (within * marginal).flatten(2).clamp_min_(_LEAST)
+        weights = (within * marginal).clamp_min_(_LEAST)
+        self.weights = weights.flatten(2) if traits is None else traits.ungrouped(weights)
         self._weights, self._inverse = Precisions(self.weights), Precisions(1 / self.weights)
         self._within = Precisions(within)
         self._even = mass is None
@@ -91,7 +96,9 @@ class ScaledErgodicSystem:
 
     def centred(self, ratio: Tensor) -> Tensor:
         """Remove in place the mean among states with the same exogenous values."""
-        split = ratio.unflatten(-1, self._split)
+        traits = self._traits
+        split = ratio.unflatten(-1, self._split) if traits is None else traits.grouped(ratio)
         weighted = split if self._even else into(torch.mul, split, self._within.like(ratio))
         mean = weighted.sum(-2, keepdim=True)
-        return split.sub_(mean, alpha=1 / self._split[0] if self._even else 1).flatten(2)
+        split.sub_(mean, alpha=1 / self._split[0] if self._even else 1)
+        return split.flatten(2) if traits is None else ratio.copy_(traits.ungrouped(split))

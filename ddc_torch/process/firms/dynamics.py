@@ -16,6 +16,7 @@ from ddc_torch.parts.states.estimated_transitions import estimated_in
 from ddc_torch.parts.states.properties import is_own
 from ddc_torch.process.chains import joined, n_exogenous
 from ddc_torch.process.dynamics import Blend, Dynamics
+from ddc_torch.process.ergodic.traits import TraitClasses
 from ddc_torch.process.firms.rivals import AnonymousRivals
 from ddc_torch.process.firms.tables import Industry
 from ddc_torch.support.torch_modes import tracked_tensors
@@ -32,6 +33,7 @@ class FirmDynamics(Dynamics):
         market = [variable for variable in moves.variables if not is_own(variable)]
         _, self.operator = joined(market, space, np.zeros((len(moves.actions), 1, 1), int), [])
         self.n_exogenous, own = n_exogenous(market), OwnMoves(moves, space)
+        self.traits = TraitClasses.of(market, space)
         is_estimated = bool(estimated_in(own))
         self.own: Operator = own if is_estimated or tracked_tensors(own) else Dense(own.to_dense())
         self.industry = Industry(space, moves.goes_on, is_estimated)
