@@ -56,6 +56,7 @@ class Builder:
         self._moves_on = timeline.leads_on & ~np.all(self._shown, 0)
         self._moves_on |= timeline.leads_on & ~np.roll(timeline.is_known, -1)
         self._offset = 0
+        self.frontier.require_room(self._fewest_edges())
         self._begin()
         while len(self.frontier.segments):
             self._choose()
@@ -71,6 +72,26 @@ class Builder:
 
     def _period_of(self, segments: Ints) -> Ints:
         return np.asarray(self.timeline.first[segments] + self._offset)
+
+    def _fewest_edges(self) -> float:
+        """Count the edges that the exogenous variables alone need, to refuse before any work."""
+        timeline, frontier = self.timeline, self.frontier
+        values, carried, moves = np.ones((3, len(timeline.row)))
+        for mover in (mover for mover in self.movers if mover.is_autonomous):
+            is_open = (timeline.seen[:, mover.columns] < 0).all(1) & ~timeline.is_first
+            is_open &= (self.bridge < 0) | (mover not in self.bridged)
+            if is_open.any():
+                fewest, stays_open = (
+                    np.diff(mover.table.indptr)[:-1].min(),
+                    is_open & np.roll(is_open, 1),
+                )
+                values[is_open] *= fewest
+                carried[stays_open] *= fewest
+                moves[stays_open] += fewest
+        by_segment = np.add.reduceat(values + carried * (moves - 1), timeline.first)
+        by_history = np.zeros(len(frontier.of))
+        np.maximum.at(by_history, frontier.history, by_segment[frontier.segments])
+        return float(by_history.sum())
 
     def _begin(self) -> None:
         """List the states in which each segment may begin."""

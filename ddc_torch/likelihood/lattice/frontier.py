@@ -10,8 +10,8 @@ from ddc_torch.support.memory_limits import require_memory
 
 _NUMBERS_IN_AN_EDGE = 24
 _REMEDY = (
-    "Drop the rows after the longest gaps, or fill in some of the missing cells. Or use fewer grid "
-    "points for what is not seen, or make the model's period longer."
+    'Leave out missing="integrate" if only periods are missing. Or end each unit at its first long '
+    "gap, fill in some of the cells, or give what is not seen fewer grid points."
 )
 
 
