@@ -85,6 +85,7 @@ nav:
       - gallery/wages.md
       - gallery/keane_wolpin.md
       - gallery/catsup.md
+      - gallery/stockpiling.md
       - gallery/entry_exit.md
       - gallery/entry_game.md
       - gallery/cola.md
@@ -103,6 +104,7 @@ nav:
           - how-to/wage-offers.md
           - how-to/outcomes.md
           - how-to/hidden.md
+          - how-to/hidden-stocks.md
           - how-to/random-coefficients.md
           - how-to/operators.md
       - Read data:

@@ -157,6 +157,10 @@ class FirstFormula(ParametricTable):
         other._count = len(kept)
         return other, torch.from_numpy(row)
 
+    def row_sums(self, entries: Tensor) -> Tensor:
+        """Sum entries, (batch, entries), over the values, to (batch, states)."""
+        return entries.view(len(entries), self._count, self._size).sum(2)
+
     def where(self, row: int) -> str:
         """Describe the state of a row by the variables that are read, for a message."""
         shown = {n: self._space.axis(n).shown(p.numpy())[row] for n, p in self._positions.items()}

@@ -13,6 +13,7 @@ from ddc_torch.operators import Dense, Operator, as_operator, check_stochastic
 from ddc_torch.parts.parameters.free import Free, holds_estimated, is_function
 from ddc_torch.parts.parameters.parametric_tables import Formula
 from ddc_torch.parts.states.estimated_transitions import Estimated, matrix_law, value_at_start
+from ddc_torch.parts.user_formulas import InDouble
 from ddc_torch.support.torch_modes import requiring_grad, tracked_tensors
 
 _LAYOUT = "a row for each true action and a column for each reported one"
@@ -30,7 +31,7 @@ def misreport_law(
             "matrix, or give one function of theta that returns it."
         )
     if is_function(declared):
-        declared = Formula(declared, starts, "The function for misreport")
+        declared = Formula(InDouble(declared), starts, "The function for misreport")
     start = _checked(value_at_start(declared), actions)
     law = matrix_law(declared, start, "misreport.p", start.shape)
     if isinstance(declared, Free) and not isinstance(law, Estimated):

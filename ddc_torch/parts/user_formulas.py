@@ -19,6 +19,7 @@ from torch.utils._pytree import tree_leaves, tree_map_only
 from ddc_torch.errors import DDCError, ModelError
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.support.device_transfers import sent
+from ddc_torch.support.pickling import picklable
 from ddc_torch.support.torch_modes import in_any_transform, tracked
 
 T = TypeVar("T")
@@ -88,10 +89,41 @@ class _OperandsOn(TorchFunctionMode):
         devices = {leaf.device for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)}
         if len(devices) < 2 or name in _LEFT_ALONE or "out" in kwargs:
             return func(*args, **kwargs)
-        writes = name in _WRITING or (name.endswith("_") and not name.endswith("__"))
-        device = args[0].device if writes else self._device
+        device = args[0].device if _writes(name) else self._device
         args, kwargs = tree_map_only(Tensor, partial(sent, device=device), (args, kwargs))
         return func(*args, **kwargs)
+
+
+def _writes(name: str) -> bool:
+    return name in _WRITING or (name.endswith("_") and not name.endswith("__"))
+
+
+class InDouble:
+    """A user's function, computed in float64 whatever tensors it makes or refers to.
+
+    A scalar parameter times `torch.eye(n)` would otherwise be rounded to float32.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"function": picklable(self.function)}
+
+    def __call__(self, *arguments: Any) -> Any:
+        with _Widening():
+            return self.function(*arguments)
+
+
+class _Widening(TorchFunctionMode):
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if _writes(getattr(func, "__name__", "")):
+            return func(*args, **kwargs or {})
+        return _widened(func(*map(_widened, args), **kwargs or {}))
+
+
+def _widened(value: Any) -> Any:
+    return value.double() if isinstance(value, Tensor) and value.dtype == torch.float32 else value
 
 
 def failure(title: str, error: Exception, usual: str) -> ModelError:

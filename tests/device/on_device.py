@@ -443,6 +443,27 @@ def test_incomplete_panels(name, tmp_path):
     both(work, model, 1e-5)
 
 
+def test_first_values_that_read_the_state():
+    def first(theta, x):
+        share = (theta.share + x.z).sigmoid()[:, None]
+        return torch.distributions.Binomial(x.age[:, None], share).log_prob(torch.arange(5)).exp()
+
+    S, features = ddc.states, {"k": lambda x, a: a["1"] * (x.k - 1.5 + x.z)}
+    stock = S.Stock("k", 5, {"1": 1}, hidden=True, first=first)
+    states = [S.Period("age", 0, 4), stock, S.Markov("z", [[0.7, 0.3], [0.4, 0.6]])]
+    options = {"parameters": {"k": 1.0, "share": -0.5}, "reachable_from": {"age": 0, "k": 0}}
+    start = {"age": 2, "z": 1}
+
+    def work(model):
+        result = ddc.estimate(model, panel := ddc.simulate(model, 200, 3, start=start), tol=1e-6)
+        yield from (pd.DataFrame(panel.true_hidden), result.theta, result.predict().hidden["k"])
+        for begun in (start, panel):
+            yield ddc.counterfactual(result, theta={"k": 0.5}, start=begun).path
+        yield result.fit_paths()
+
+    both(work, ddc.Model(states, 2, features, beta=0.8, **options), 1e-5)
+
+
 @pytest.mark.parametrize("name", ["ladder", "net changes"])
 def test_anonymous_firms(name, tmp_path):
     model = quality_ladder(3, 2) if name == "ladder" else identical_firms(5, n_types=2)

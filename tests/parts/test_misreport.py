@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import ddc_torch as ddc
-from ddc_torch.errors import ModelError
+from ddc_torch.errors import FileError, ModelError
 from ddc_torch.parts.first_probabilities import entries_table
 from ddc_torch.runs.folder.identity import model_digest
 
@@ -46,7 +46,7 @@ def test_free_rates_are_parameters_that_leave_the_agent_alone():
 def test_a_function_of_theta_gives_one_rate():
     model = model_with(symmetric, parameters={"rate": 0.1}).with_parameters({"rate": 0.2})
     assert model.names == ("pay", "fee", "rate") and model.motion_columns == ()
-    np.testing.assert_allclose(matrix_of(model)[0], 0.1 + 0.7 * np.eye(3))
+    np.testing.assert_allclose(matrix_of(model)[0], 0.1 + 0.7 * np.eye(3), rtol=1e-14)
 
 
 def test_a_labelled_table_is_read_by_its_labels():
@@ -98,3 +98,30 @@ def test_a_bad_matrix_is_refused(misreport, message):
 def test_anonymous_firms_are_refused():
     with pytest.raises(ModelError, match="Anonymous firms"):
         ddc.models.Cinemas(np.full((5, 5), 0.2), misreport=[[0.9, 0.1], [0.1, 0.9]])
+
+
+@pytest.mark.parametrize(
+    "misreport", [WRONG, ddc.Free(WRONG), symmetric], ids=["known", "free", "f"]
+)
+@pytest.mark.filterwarnings("ignore::ddc_torch.errors.DDCWarning")
+def test_a_saved_result_keeps_it(misreport, tmp_path):
+    options = {"parameters": {"rate": 0.1}} if callable(misreport) else {}
+    model = model_with(misreport, **options).with_parameters({"pay": 1.0, "fee": 0.5})
+    result = ddc.estimate(model, ddc.simulate(model, 100, 5), init=model, max_iter=2)
+    result.save(path := tmp_path / "result.ddc")
+    if options:
+        with pytest.raises(FileError, match="needs code of your own"):
+            ddc.load(path)
+    loaded = ddc.load(path, model=model if options else None)
+    np.testing.assert_allclose(matrix_of(loaded.model), matrix_of(result.model))
+    with pytest.raises(FileError, match=r"differs|parameters"):
+        ddc.load(path, model=model_with(np.full((3, 3), 1 / 3)))
+
+
+def test_a_function_whose_rows_stop_summing_to_one_is_refused():
+    def lopsided(theta):
+        return 0.1 + (0.6 + theta.rate) * torch.eye(3)
+
+    model = model_with(lopsided, parameters={"rate": 0.1})
+    with pytest.raises(ModelError, match="'misreport' no longer sum to 1 once 'rate'"):
+        ddc.estimate(model, ddc.simulate(model, 20, 3))

@@ -1,15 +1,17 @@
 """A panel's units in their first states, each with the posterior of its type and hidden values.
 
-A *case* is a type with one first value of the hidden variables. Its posterior moves with θ by its
+A *case* is a type with one way to complete the first state. Its posterior moves with θ by its
 score, less the mean score of the unit's cases.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ddc_torch.counterfactuals.initial_conditions.first_cases import first_states, open_axes
 from ddc_torch.counterfactuals.initial_conditions.population import (
     Population,
     PopulationTangent,
@@ -20,26 +22,21 @@ from ddc_torch.estimation.m_step import Curvature, DesignProducts
 from ddc_torch.likelihood import (
     Design,
     Mixture,
-    Observations,
     Sample,
     Term,
     build_likelihood,
     choice_values,
 )
-from ddc_torch.likelihood.latent.hidden_paths import PathMixture
 from ddc_torch.likelihood.shares import log_shares
+from ddc_torch.likelihood.terms.direct import KnownDensity
 from ddc_torch.likelihood.terms.first_state import REMEDY
+from ddc_torch.likelihood.terms.first_values import first_factors
 from ddc_torch.models import Model
-from ddc_torch.parts.states.grid import StateSpace
+from ddc_torch.parts.first_probabilities import positions_in
 from ddc_torch.process.ergodic.distribution import LongRun, long_run
 from ddc_torch.process.tangent import SolutionTangent
 
 _RULED_OUT = -1e4
-
-
-def first_states(panel: Observations, space: StateSpace) -> Tensor:
-    """Return each unit's first state with each hidden value, (first hidden values, units)."""
-    return torch.stack([panel.state[panel.first_rows] + step for step in space.hidden_steps])
 
 
 class PanelPopulation(Population):
@@ -50,11 +47,12 @@ class PanelPopulation(Population):
 
     def __init__(self, model: Model, sample: Sample, stationary: bool, baseline: Baseline) -> None:
         self._model, panel, logits = model, sample.panel, baseline.logits
-        types = (baseline.on(model) if model.is_mixture else baseline).types
+        states, exists = first_states(panel, model.space)
+        self.states, self._exists = states.to(logits.device), exists.to(logits.device)
+        self.ties_types = model.n_types > 1 or bool(open_axes(panel, model.space))
+        types = (baseline.on(model) if self.ties_types else baseline).types
         self._sample, self._types, self._logits = sample, types, logits
-        self.ties_types, space = self._model.is_mixture, self._model.space
         self.is_off_grid = bool(panel.exact)
-        self.states = first_states(panel, space).to(logits.device)
         self._ergodic: list[LongRun] = []
         if stationary and self.ties_types:
             policies = (period.solution.policy for period in types)
@@ -62,14 +60,14 @@ class PanelPopulation(Population):
             masses = torch.cat([run.mass.flatten(1) for run in self._ergodic])
             sample.first.require_resolved(masses)
         self.posterior = logits.new_ones(1, 1, panel.n_units)
-        """The probability of each unit's cases, (types, first hidden values, units)."""
+        """The probability of each unit's cases, (types, ways, units)."""
         if self.ties_types:
             mixtures = [self._mixture(m) for m in range(len(types))]
             if sample.hidden is not None:
                 impossible = torch.stack([mixture.paths.impossible for mixture in mixtures])
                 if bool(impossible.all(0).any()):
                     mixtures[0].checked()
-            joint = [torch.cat([case.log_joint for case in _cases(each)]) for each in mixtures]
+            joint = [torch.cat([case.log_joint for case in self._cases(each)]) for each in mixtures]
             self.posterior = self._with_shares(joint)
         totals = self.placed(self.posterior)
         self.shares = totals.sum((1, 2))
@@ -79,6 +77,8 @@ class PanelPopulation(Population):
         """Return the cases' probabilities, like `posterior`, but before any choice is seen."""
         if not self.ties_types:
             return self.posterior
+        if self._sample.lattice is not None:
+            return self._with_shares([*map(self._log_first, range(len(self._types)))])
         logs = []
         for mixture in map(self._mixture, range(len(self._types))):
             first = [term.log_density for term in mixture.other_terms if term.comes_first]
@@ -89,14 +89,27 @@ class PanelPopulation(Population):
             logs.append(log)
         return self._with_shares(logs)
 
+    def _log_first(self, m: int) -> Tensor:
+        """Return the log density of each first state under type m, whatever the data rule out."""
+        model, panel, states = self._model, self._sample.panel, self.states.flatten()
+        if self._ergodic:
+            reader = type(self._sample.first)(model, panel, states.cpu())
+            return reader.log_density(self._ergodic[m].mass).view(self.states.shape)
+        first = {n: v[panel.first_rows].repeat(len(self.states)) for n, v in panel.exact.items()}
+        theta, log = self._types[m].primitives.theta, torch.zeros_like(states, dtype=torch.float64)
+        for factor in first_factors(model, positions_in(model.space, states), first):
+            chances = factor.of_values(factor.table(theta, model.names))[0]
+            log = log + chances.clamp_min(1e-300).log().to(log.device)
+        return log.view(self.states.shape)
+
     def _with_shares(self, log_densities: list[Tensor]) -> Tensor:
-        """Apply Bayes' rule to each type's log densities, (first hidden values, units)."""
+        """Apply Bayes' rule to each type's log densities, (ways, units)."""
         shares = log_shares(self._sample.units.covariates, self._logits)
-        logs = torch.stack(log_densities) + shares[:, None]
+        logs = torch.stack(log_densities).masked_fill(~self._exists, -torch.inf) + shares[:, None]
         return logs.flatten(0, 1).softmax(0).view_as(logs)
 
     def placed(self, posterior: Tensor) -> Tensor:
-        """Average the units' cases, from (..., first hidden values, units) to a distribution."""
+        """Average the units' cases, from (..., ways, units) to a distribution."""
         weights = (
             self._sample.units.weighted(posterior).flatten(-2) / self._sample.panel.sample_size
         )
@@ -150,7 +163,7 @@ class PanelPopulation(Population):
         return mixture.with_terms([_WithScores(first.log_density, first_slopes), *direct])
 
     def _scores(self, m: int, direction: Tensor, tangent: SolutionTangent) -> Tensor:
-        """Return type m's scores, (columns, first hidden values, units), along unit directions."""
+        """Return type m's scores, (columns, ways, units), along unit directions."""
         sample, period = self._sample, self._types[m]
         primitives, slopes = period.primitives, sample.sites.pick(tangent.choice_values)
         if sample.sites.exact_flow is not None:
@@ -173,8 +186,27 @@ class PanelPopulation(Population):
         mixture = self._mixture(m, first)
         slope = torch.tensordot(direction.T, slopes.transpose(1, 2).flatten(2), 1)[None]
         moments = DesignProducts(Design(primitives.theta, mixture.choices.values, slope), sample)
-        scores = [Curvature.of(moments, case).type_scores[0] for case in _cases(mixture)]
+        scores = [Curvature.of(moments, case).type_scores[0] for case in self._cases(mixture)]
         return torch.stack([direction @ score for score in scores], 1)
+
+    def _cases(self, mixture: Mixture) -> Iterator[Mixture]:
+        """Yield the likelihood of each way to complete the first states, ruling out the others."""
+        if len(self.states) == 1:
+            yield mixture
+        elif (lattice := self._sample.lattice) is None:
+            for way in range(len(self.states)):
+                logs = mixture.logits.new_full(self.states.shape, _RULED_OUT)
+                logs[way] = 0
+                yield mixture.with_terms([*mixture.other_terms, _OneHiddenValue(logs.view(1, -1))])
+        else:
+            starts, theta = lattice.starts, self._types[0].primitives.theta
+            for states, exists in zip(self.states.cpu(), self._exists.cpu(), strict=True):
+                penalty = np.where(np.isin(starts.state, states[exists]), 0.0, _RULED_OUT)
+                source = KnownDensity(starts, np.arange(len(penalty)), penalty, theta.device)
+                term: Term = source.term(theta)
+                # A stationary first state replaces all direct terms of the first values.
+                term = Term(term.log_density) if self._ergodic else term
+                yield mixture.with_terms([*mixture.other_terms, term])
 
 
 @dataclass(frozen=True)
@@ -190,14 +222,3 @@ class _OneHiddenValue(Term):
     """A term that rules out all first hidden values but one."""
 
     comes_first = False
-
-
-def _cases(mixture: Mixture) -> Iterator[Mixture]:
-    if not isinstance(mixture, PathMixture):
-        yield mixture
-        return
-    n_values, n_units = mixture.latent.nodes.size, mixture.latent.panel.n_units
-    for value in range(n_values):
-        logs = mixture.logits.new_full((n_values, n_units), _RULED_OUT)
-        logs[value] = 0
-        yield mixture.with_terms([*mixture.other_terms, _OneHiddenValue(logs.view(1, -1))])

@@ -9,11 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ddc_torch.counterfactuals.initial_conditions.own_values import OwnValues
-from ddc_torch.counterfactuals.initial_conditions.panel_population import (
-    PanelPopulation,
+from ddc_torch.counterfactuals.initial_conditions.first_cases import (
     first_states,
+    from_known_states,
+    open_axes,
 )
+from ddc_torch.counterfactuals.initial_conditions.own_values import OwnValues
+from ddc_torch.counterfactuals.initial_conditions.panel_population import PanelPopulation
 from ddc_torch.counterfactuals.initial_conditions.population import (
     START,
     ErgodicPopulation,
@@ -152,19 +154,22 @@ def panel_start(
 ) -> tuple[Callable[[Baseline], PanelPopulation], OwnValues | None]:
     """Begin as a panel does. Its first state counts as in the estimation, or in `model(panel)`."""
     option = model.first_state(DEFAULT_INITIAL_STATE) if result is None else result.initial_state
-    stationary = option in STATIONARY and model.is_mixture
+    if panel.unseen is not None or model.declaration.misreport is not None:
+        require_fitting(model, panel := renumbered(panel, model))
+        panel = from_known_states(panel, model, option)
+    stationary = option in STATIONARY and (model.is_mixture or bool(open_axes(panel, model.space)))
     if (cloud := model.cloud) is not None and model.is_mixture:
         require_fitting(model, renumbered(panel, model))
         if result is None or not cloud.holds(cloud.stacked(panel.exact)):
             model = covering(model, panel.exact, stationary)
-    sample = Sample(model, panel)
+    sample = Sample(model, panel, initial_state=option)
     panel = renumbered(panel, model)
     require_like(panel, model, panel if result is None else renumbered(result.panel, model))
     if stationary:
         sample.first.require_recurrent(model.recurrent_states())
     require_start(model, stationary)
     exact = {name: values[panel.first_rows] for name, values in panel.exact.items()}
-    own = _own_values(model, first_states(panel, model.space), exact)
+    own = _own_values(model, first_states(panel, model.space)[0], exact)
     return partial(PanelPopulation, model, sample, stationary), own
 
 

@@ -1,6 +1,6 @@
 """Refusal of estimated transitions and hidden chains that a search could not move."""
 
-from itertools import chain
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
@@ -9,26 +9,40 @@ from torch import Tensor
 from ddc_torch.errors import ModelError
 from ddc_torch.likelihood.latent.chain import hidden_variables
 from ddc_torch.models import Model
+from ddc_torch.operators import Operator
+from ddc_torch.parts.parameters.parametric_tables import ParametricTable
 from ddc_torch.parts.states import Exogenous
 from ddc_torch.parts.states.estimated_transitions import estimated_in
-from ddc_torch.parts.states.properties import laws_of, name_of, operators_of
+from ddc_torch.parts.states.properties import is_hidden, laws_of, name_of, operators_of
 
 
 def require_sums_kept(model: Model, theta: Tensor) -> None:
     """Refuse a function whose probabilities sum to 1 at this θ, but not beside it."""
-    for variable in model.declaration.states:
-        for operator in chain.from_iterable(map(estimated_in, operators_of(variable))):
-            if not (law := operator.law).is_checked:
-                continue
-            values = law.inputs(theta, model.names)
-            steps = (1e-4 * (1 + values[0].abs())).diag()
-            sums = operator.row_sums(law(values + steps)) - operator.row_sums(law(values))
-            for name, off in zip(law.reads, (sums.abs() > 1e-9).any(1).tolist(), strict=True):
-                if off and name not in model.constraints.fixed:
-                    raise ModelError(
-                        f"The probabilities of {name_of(variable)!r} no longer sum to 1 once "
-                        f"{name!r} moves. Write one as 1 minus the others, or use torch.softmax."
-                    )
+    for owner, law, row_sums in _laws_with_rows(model):
+        if not (law.is_checked and law.reads):
+            continue
+        values = law.inputs(theta, model.names)
+        steps = (1e-4 * (1 + values[0].abs())).diag()
+        sums = row_sums(law(values + steps)) - row_sums(law(values))
+        for name, off in zip(law.reads, (sums.abs() > 1e-9).any(1).tolist(), strict=True):
+            if off and name not in model.constraints.fixed:
+                raise ModelError(
+                    f"The probabilities of {owner!r} no longer sum to 1 once {name!r} moves. "
+                    "Write one as 1 minus the others, or use torch.softmax. Tensors in the "
+                    "function must be float64."
+                )
+
+
+def _laws_with_rows(model: Model) -> Iterator[tuple[str, ParametricTable, Callable[..., Tensor]]]:
+    """Yield each estimated table of probabilities, with its owner and what sums up its rows."""
+    declared = model.declaration
+    owned = [(name_of(v), operator) for v in declared.states for operator in operators_of(v)]
+    others = [(name_of(v), v.first) for v in filter(is_hidden, declared.states)]
+    for owner, matrix in (*owned, *others, ("misreport", declared.misreport)):
+        for operator in estimated_in(matrix) if isinstance(matrix, Operator) else ():
+            yield owner, operator.law, operator.row_sums
+    for name, formula in declared.first_formulas.items():
+        yield name, formula, formula.row_sums
 
 
 def require_all_values_reached(model: Model, stationary: bool) -> None:

@@ -23,7 +23,7 @@ from ddc_torch.parts.parameters.parametric_tables import (
     ParametricTable,
     Probabilities,
 )
-from ddc_torch.support.pickling import picklable
+from ddc_torch.parts.user_formulas import InDouble
 from ddc_torch.support.torch_modes import rebound, requiring_grad
 
 _ROW_SUMS = 1e-6
@@ -138,13 +138,10 @@ class FirstFunction:
     """First probabilities `function(theta, x)` that read the state. A model binds them."""
 
     def __init__(self, function: Callable[..., Any], what: str) -> None:
-        self.function, self.what = function, what
+        self.function, self.what = InDouble(function), what
 
     def __deepcopy__(self, memo: Any) -> "FirstFunction":
         return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"function": picklable(self.function)}
 
     @staticmethod
     def suits(function: Callable[..., Any]) -> bool:

@@ -334,3 +334,18 @@ def test_paths_begin_with_the_first_probabilities():
     assert first_means(start) == pytest.approx([shares @ years, shares @ good])
     assert first_means(start | {"years": 2}) == pytest.approx([2, 0.5])
     assert first_means(None) == pytest.approx([0, good[0]])
+
+
+def test_a_first_that_stops_summing_to_one_is_refused():
+    model = shoppers(lambda theta, x: [theta.q, 0.3, 0.5], parameters={"q": 0.2})
+    with pytest.raises(ModelError, match="'wear' no longer sum to 1 once 'q'"):
+        ddc.estimate(model, ddc.simulate(model, 20, 3))
+
+
+@pytest.mark.filterwarnings("ignore::ddc_torch.errors.DDCWarning")
+def test_a_saved_result_keeps_a_hidden_stock(tmp_path):
+    model = shoppers(ddc.Free([0.2, 0.3, 0.5])).with_parameters({"cost": 1.0})
+    result = ddc.estimate(model, panel := ddc.simulate(model, 100, 5), init=model, max_iter=2)
+    result.save(tmp_path / "result.ddc")
+    loaded = ddc.load(tmp_path / "result.ddc").model
+    assert loaded.has_moved_hidden and torch.equal(loaded(panel), result.model(panel))

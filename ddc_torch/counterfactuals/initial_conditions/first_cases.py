@@ -1,0 +1,72 @@
+"""Where a panel's units begin, if the data do not show the whole state.
+
+A variable is *open* if it is hidden, or missing in every row, as the lag of misreported choices is.
+Each combination of the open variables' values is a *way* to complete a unit's first state.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ddc_torch.data.panel import Panel
+from ddc_torch.data.validation.rows import only_rows
+from ddc_torch.errors import PanelError
+from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.observed.reported import as_reported
+from ddc_torch.models import Model
+from ddc_torch.parts.first_probabilities import positions_in
+from ddc_torch.parts.states.axis import Axis
+from ddc_torch.parts.states.grid import StateSpace
+from ddc_torch.support.memory_limits import require_memory
+
+
+def open_axes(panel: Observations, space: StateSpace) -> list[Axis]:
+    """List the variables whose values the panel never shows."""
+    if panel.unseen is None:
+        return space.hidden
+    lacking = panel.unseen.all(0).tolist()
+    return [axis for axis, never in zip(space.axes, lacking, strict=False) if never or axis.hidden]
+
+
+def from_known_states(panel: Panel, model: Model, initial_state: str) -> Panel:
+    """Return the panel from each unit's first row that shows all but the open variables.
+
+    Units without such a row are left out. So are those that begin earlier, where a hidden
+    variable's `first` is the law of that earlier period.
+    """
+    if (panel := as_reported(panel, model)).unseen is None:
+        return panel
+    lacking, unit = panel.unseen.numpy()[:, : len(model.space.axes)], panel.unit.numpy()
+    known, first = np.asarray(~lacking[:, ~lacking.all(0)].any(1)), panel.first_rows.numpy()
+    if model.space.hidden and initial_state == "conditional" and known[first].any():
+        return panel if known[first].all() else only_rows(panel, known[first][unit])
+    count = known.cumsum()
+    kept = count > (count - known)[first][unit]
+    if not kept.any():
+        raise PanelError(
+            "no row shows the whole state, so no unit has a first state for the paths to begin "
+            "in. Give start={variable: value}, or leave it out for the long run."
+        )
+    return panel if kept.all() else only_rows(panel, kept)
+
+
+def first_states(panel: Observations, space: StateSpace) -> tuple[Tensor, Tensor]:
+    """Return each unit's first state in each way, and whether it exists: both are (ways, units)."""
+    seen, axes = panel.state[panel.first_rows], open_axes(panel, space)
+    if not axes or (space.exits is None and axes == space.hidden and not space.lists_hidden):
+        states = torch.stack([seen + step for step in space.hidden_steps])
+        return states, torch.ones_like(states, dtype=torch.bool)
+    sizes = [axis.size for axis in axes]
+    job = f"Listing the first values of {[axis.name for axis in axes]}"
+    require_memory(4.0 * len(seen) * math.prod(sizes), job, "Give start={variable: value}.")
+    ways = torch.from_numpy(np.indices(sizes).reshape(len(axes), -1, 1))
+    given = {axis.name: places for axis, places in zip(axes, ways, strict=True)}
+    states = space.encode(positions_in(space, seen) | given).expand(ways.shape[1], len(seen))
+    exists = states >= 0
+    for name, places in given.items():
+        # A gone player's variables have one value.
+        exists &= space.position(name, states.clamp_min(0)) == places
+    used = exists.any(1)
+    return states.where(exists, seen)[used], exists[used]
