@@ -13,7 +13,7 @@ from torch import Tensor
 from ddc_torch.estimation.design import build_design, first_state_term
 from ddc_torch.estimation.m_step import DesignProducts, StepCurvature, free_directions
 from ddc_torch.estimation.method.options import choose_method, likelihood_method
-from ddc_torch.estimation.outer_step.iterate import first_iterate
+from ddc_torch.estimation.outer_step.iterate import ROUGH, first_iterate
 from ddc_torch.estimation.single_run import Fit
 from ddc_torch.likelihood import Design, Sample, Term
 from ddc_torch.process.ergodic.distribution import LongRun
@@ -130,8 +130,9 @@ def local_with_design(fit: Fit) -> tuple[LocalLikelihood, DesignProducts]:
         # A loaded result has no slopes of such an equation.
         method = choose_method(problem.model, likelihood=True)
     if method.equation is not fit.method.equation:
-        guess = state.guess()
-        state = replace(first_iterate(problem, method, guess), ergodic=state.ergodic)
+        # At a rough tolerance EPL would leave its slopes to a first step, and none follows here.
+        guess, tol = state.guess(), ROUGH / 3 if method.equation.sets_beliefs else ROUGH
+        state = replace(first_iterate(problem, method, guess, tol), ergodic=state.ergodic)
     for types in problem.chunks(len(state.theta)):
         part = state.of_types(types)
         beliefs, terms = part.beliefs(problem.model), tuple[Term, ...]()

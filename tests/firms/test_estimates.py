@@ -26,6 +26,7 @@ from scipy.stats import norm
 from torch import func
 
 import ddc_torch as ddc
+from ddc_torch.inference.scores import local_likelihood
 
 S = ddc.states
 pytestmark = pytest.mark.filterwarnings("error::ddc_torch.errors.DDCWarning")
@@ -125,11 +126,11 @@ def test_a_nonlinear_utility_and_normal_shocks(seen):
 
 @pytest.mark.parametrize("equation", ["epl", "policy_valuation"])
 def test_a_free_discount_factor(equation):
-    if equation != "epl":
-        # With the rivals held, the pseudo-likelihood is far flatter in β than the likelihood.
-        warnings.filterwarnings("ignore", "The discount factor beta is weakly identified")
     case = entry(beta=ddc.Free(0.7), theta=[2.0, 1.2, 1.5, 0.7])
-    compare(*counted(case, n_units=3000), equation=equation)
+    result, _ = compare(*counted(case, n_units=3000), equation=equation)
+    # The checks and the profile read the likelihood's curvature, whatever the equation is.
+    errors = local_likelihood(result.fit).errors[:4]
+    assert_close(errors / result.standard_errors(), [1.0] * 4, 0.1)
 
 
 @pytest.mark.thorough
