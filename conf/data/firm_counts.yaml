@@ -4,8 +4,8 @@ path: ???
 unit: unit
 time: time
 firms: firms   # The number of incumbents as the period begins.
-exits: null    # The column of the period's exits, and that of its entries.
-entries: null  # Without both, only the net changes are used.
+exits: auto    # The columns of the period's exits and entries; auto takes those of these names.
+entries: auto  # Without both, only the net changes are used.
 state: null  # {variable: column}. By default, the variables' names.
 covariates: []  # Besides the model's type_covariates.
 snap: []   # Variables whose values off the grid move to the nearest point.

@@ -25,7 +25,7 @@ from ddc_torch.data.files import read_table
 from ddc_torch.data.firms.counts import read_counts, require_countable
 from ddc_torch.data.firms.firm_rows import read_firms
 from ddc_torch.data.firms.histories import ENTRANT
-from ddc_torch.data.firms.table import MarketTable, firm_space, variable_names
+from ddc_torch.data.firms.table import AUTO, MarketTable, firm_space, variable_names
 from ddc_torch.data.firms.writing import count_columns, firm_columns, with_unseen_choices
 from ddc_torch.data.gone_players import read_exits, without_the_gone
 from ddc_torch.data.panel_fields import checked_fields, checked_values
@@ -266,8 +266,8 @@ class Panel(Observations):
         time: Hashable,
         firms: Hashable,
         model: Model,
-        exits: Hashable = None,
-        entries: Hashable = None,
+        exits: Hashable = AUTO,
+        entries: Hashable = AUTO,
         state: StateColumns = None,
         covariates: Sequence[Hashable] = (),
         snap: Sequence[str] | bool = False,
@@ -285,7 +285,8 @@ class Panel(Observations):
             firms: The column with the number of incumbents as the period begins.
             exits, entries: The columns with the numbers that left and entered in the period, so
                 that the next count is firms − exits + entries. Either follows from the other and
-                the next count. Where both are missing, only the net change is used.
+                the next count. Where both are missing, only the net change is used. "auto" takes
+                the columns "exits" and "entries" if the frame has them, and None takes none.
             state, covariates, snap, jumps, weight, frequency, cluster: These are as in
                 `from_frame`, with a market as the unit.
         """
@@ -306,7 +307,7 @@ class Panel(Observations):
         time: Hashable,
         firm: Hashable,
         model: Model,
-        action: Hashable = None,
+        action: Hashable = AUTO,
         entrant: Hashable = ENTRANT,
         state: StateColumns = None,
         outcomes: Sequence[Hashable] = (),
@@ -326,7 +327,8 @@ class Panel(Observations):
             firm: The column of ids, which need only be unique within a market. A row with an
                 empty id stands for a period in which the market had no incumbents.
             action: The column of actions. It may be empty in a market's last period, and before a
-                gap. Without it, a firm leaves when it is missing from the next period.
+                gap. "auto" takes the column "action" if the frame has it. Without a column, or with
+                None, a firm leaves when it is missing from the next period.
             entrant: The column that marks the rows in which a potential entrant chooses, a period
                 before it is an incumbent. By default it is "entrant", if the frame has that.
             state, outcomes, covariates, snap, jumps, weight, frequency, cluster: These are as in
@@ -489,6 +491,9 @@ class Panel(Observations):
             n_periods = int(period_begins(self).sum())
             parts = [f"{self.n_units:,} markets", f"{n_periods:,} market-periods"]
             parts.append(f"{self.n_rows:,} choices")
+        if self.net_only is not None:
+            n_net = int(self.net_only.numpy()[period_begins(self)].sum())
+            parts.append(f"only net changes in {n_net:,} market-periods")
         parts += [*hole_words(self), *sampling_words(self)]
         parts += [f"outcomes {listing(list(self.outcomes))}"] if self.outcomes else []
         return f"Panel({', '.join(parts)})"

@@ -243,7 +243,13 @@ def _states(series: pd.Series, values: Sequence[Any] | None) -> tuple[Ints, Sequ
     position = order[np.searchsorted((grid[order][1:] + grid[order][:-1]) / 2, level)]
     # The slack admits a grid that was stored in single precision.
     off_grid = ~np.isclose(level, grid[position], rtol=2e-7, atol=1e-12)
-    reject(series, off_grid, f"which is not among {listing(states, 10)}", "Add it to values=.")
+    remedy = "Add it to values=."
+    if len(np.unique(level[off_grid])) >= len(states) > 1:
+        remedy = (
+            "Bin the column first, so that each row has the nearest of values=, as snap= does in a "
+            "panel. For a real-valued process, see fit_ar1."
+        )
+    reject(series, off_grid, f"which is not among {listing(states, 10)}", remedy)
     return position, states
 
 
@@ -252,6 +258,9 @@ def _actions(series: pd.Series, labels: Sequence[str] | None, now: Ints) -> tupl
     used = series.iloc[now]
     if labels is not None:
         return columns.codes(used, labels), len(labels)
+    if np.isnan(level := columns.as_numbers(used)).all():
+        remedy = "If the actions are labels, list them in actions=."
+        reject(used, np.isnan(level), "which is not a number", remedy)
     with explained(after="If the actions are labels, list them in actions=."):
         taken = columns.integers(used)
     reject(used, taken < 0, "but actions are numbered from 0", "Recode it, or give actions=.")

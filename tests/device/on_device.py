@@ -472,7 +472,7 @@ def test_anonymous_firms(name, tmp_path):
         model = model.with_states(ddc.states.Controlled("quality", moves, [1, 2], each_player=True))
     panel = ddc.simulate(model, 150, 6)
     if name == "net changes":
-        roles = {"unit": "unit", "time": "time", "firms": "firms"}
+        roles = {"unit": "unit", "time": "time", "firms": "firms", "exits": None, "entries": None}
         panel = ddc.Panel.from_counts(panel.to_counts(model), **roles, model=model)
 
     def work(model):

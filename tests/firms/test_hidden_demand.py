@@ -66,7 +66,8 @@ def test_epl_is_maximum_likelihood(counts, is_free):
 
 
 def test_net_changes_are_refused_before_any_work(counts):
-    panel = ddc.Panel.from_counts(counts, unit="unit", time="time", firms="firms", model=industry())
+    roles = {name: name for name in ("unit", "time", "firms")}
+    panel = ddc.Panel.from_counts(counts, **roles, exits=None, entries=None, model=industry())
     with pytest.raises(ModelError, match="exits and entries"):
         ddc.estimate(industry(), panel)
 

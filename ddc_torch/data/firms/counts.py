@@ -8,7 +8,7 @@ import torch
 
 from ddc_torch.data.firms.capacity import potential_entrants, require_room
 from ddc_torch.data.firms.implied_actions import NONE, SEVERAL, available, ending_and_going
-from ddc_torch.data.firms.selection import final_actions
+from ddc_torch.data.firms.selection import emptied_markets, final_actions
 from ddc_torch.data.firms.table import MarketTable, firm_space
 from ddc_torch.data.reading.columns import Floats, Ints, Mask, find_column, listing
 from ddc_torch.data.reading.missing_codes import is_code
@@ -17,6 +17,8 @@ from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.models import Model
 
 _LARGEST = 10**9
+_MANY = 10
+"""So many cells show a column's habit."""
 _GROUPS = ("an incumbent", "a potential entrant")
 
 
@@ -39,7 +41,8 @@ def read_counts(
             "Read the firms' rows with Panel.from_firms, or leave that out of the model."
         )
     _require_single_rows(table)
-    named = {"firms": firms, "exits": exits, "entries": entries}
+    named = {"firms": firms, "exits": table.named(exits, "exits")}
+    named["entries"] = table.named(entries, "entries")
     series = {
         role: find_column(table.frame, name)
         for role, name in named.items()
@@ -50,6 +53,11 @@ def read_counts(
     table.columns |= {role: str(column.name) for role, column in series.items()}
     unknown = np.full(len(table.frame), np.nan)
     count, left, came = (_counts(table, series[r], r) if r in series else unknown for r in named)
+    left, came = _with_blank_zeros(table, count, left, came)
+    all_left, empty = (left == count) & ~(came > 0), f"0 in {series['firms'].name!r}"
+    table.findings += emptied_markets(
+        table, count.astype(np.int64), all_left, ~np.isnan(left), came > 0, empty
+    )
     left, came, net = _completed(table, count, left, came)
     used = ~np.isnan(left + came)
     n, left, came = (np.nan_to_num(each).astype(np.int64) for each in (count, left, came))
@@ -57,9 +65,7 @@ def read_counts(
     rise = f"by the next period {series['firms'].name!r} rises by" if by_net else "the entries are"
     require_room(table, n, came, [f"column {series['firms'].name!r} is", rise])
     _note_unused(table, used)
-    panel = _expanded(table, used, n, left, came, net)
-    table.findings += final_actions(table, panel, "Leave that period's exits and entries empty.")
-    return panel
+    return _expanded(table, used, n, left, came, net)
 
 
 def _require_single_rows(table: MarketTable[Rows]) -> None:
@@ -93,11 +99,50 @@ def _counts(table: MarketTable[Rows], series: pd.Series, role: str) -> Floats:
     return whole
 
 
+def _with_blank_zeros(
+    table: MarketTable[Rows], count: Floats, left: Floats, came: Floats
+) -> tuple[Floats, Floats]:
+    """Read a column's empty cells as 0, if it has no 0 and the counts bear that out throughout."""
+    change, given = _changes(table, count), {"exits": left, "entries": came}
+    filled, implied = dict(given), {"exits": came - change, "entries": left + change}
+    blanks = {
+        role: np.isnan(values)
+        for role, values in given.items()
+        if (values > 0).sum() >= _MANY and not (values == 0).any()
+        if (np.isnan(values) & table.has_next).sum() >= _MANY
+    }
+    for role, zeros in blanks.items():
+        for ending in table.endings().values():
+            if np.isnan(given[role][ending]).all() and (ending.sum() >= _MANY):
+                zeros &= ~ending
+        filled[role] = np.where(zeros, 0.0, given[role])
+    if not _contradicted(count, change, *filled.values()).any():
+        for role, zeros in blanks.items():
+            message = (
+                f"empty cell(s) of {table.columns[role]!r} are read as 0, since the column has no "
+                "0 and the counts then add up."
+            )
+            table.note("blank_zeros", zeros, message)
+        return filled["exits"], filled["entries"]
+    for role, zeros in blanks.items():
+        if (bad := zeros & (implied[role] == 0)).sum() >= _MANY:
+            rest = (
+                ", where the counts show that it is 0, and the column has no 0 at all. Write 0 "
+                "where there were none, and leave a cell empty only where the number is unknown."
+            )
+            table.refuse(bad, f"column {table.columns[role]!r} is empty", rest)
+    return left, came
+
+
+def _changes(table: MarketTable[Rows], count: Floats) -> Floats:
+    return np.where(table.has_next, np.roll(count, -1) - count, np.nan)
+
+
 def _completed(
     table: MarketTable[Rows], count: Floats, left: Floats, came: Floats
 ) -> tuple[Floats, Floats, Mask]:
     """Fill in exits and entries from the next count, and mark where both had to be."""
-    change = np.where(table.has_next, np.roll(count, -1) - count, np.nan)
+    change = _changes(table, count)
     if (bad := _contradicted(count, change, left, came)).any():
         _refuse_sums(table, bad, count, change, left, came)
     net = np.isnan(left) & np.isnan(came) & table.has_next
@@ -183,13 +228,16 @@ def _expanded(
         )
     source = np.arange(len(n)).repeat(choosers.sum(1))
     is_open = net & (lowest < highest)
-    return table.panel(
+    panel = table.panel(
         source,
         states.ravel().repeat(choosers.ravel()),
         actions.repeat(numbers),
         firm=torch.from_numpy(np.full(len(source), -1)),
         net_only=torch.from_numpy(is_open[source]) if is_open.any() else None,
     )
+    remedy = "Leave those periods' exits and entries empty."
+    table.findings += final_actions(table, panel, source, remedy)
+    return panel
 
 
 def _require_two_actions(table: MarketTable[Rows], states: Ints, several: Mask) -> None:

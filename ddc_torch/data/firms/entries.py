@@ -15,6 +15,8 @@ UNKNOWN_ENTRY = (
     "Add a row with its action in the period of its choice, marked in a column 'entrant', or leave "
     "entrants only one such action with `available`, which may read x.entrant."
 )
+_TELLING = 5
+"""Periods in which so many entrants' rows are expected, and none is listed, do not list them."""
 
 
 class Choices(NamedTuple):
@@ -60,7 +62,18 @@ def _entries_are_known(histories: Histories[Rows]) -> Mask:
     if histories.is_incumbent[last].any() and not histories.known[last].any():
         # Such a table ends by listing only who was there.
         known &= table.has_next | (histories.count(histories.known) > 0)
-    return np.asarray(known)
+    entered = histories.count(histories.is_entrant & histories.goes_on)
+    rate = entered[table.has_next].sum() / max(table.has_next.sum(), 1)
+    unlisted = np.zeros_like(known)
+    for ending in table.endings().values():
+        if rate * ending.sum() >= _TELLING and not histories.is_entrant[ending[table.period]].any():
+            unlisted |= ending
+    message = (
+        "period(s) end a market's data or precede a gap, and none of them has an entrant's row, as "
+        "when those are made from who appears. Their entries are taken as unknown."
+    )
+    table.note("unlisted_entries", known & unlisted, message)
+    return np.asarray(known & ~unlisted)
 
 
 def entrants_choices(
@@ -74,8 +87,11 @@ def entrants_choices(
     listed = np.flatnonzero(histories.is_entrant & histories.known)
     later = np.full(len(kind), -1)
     later[histories.before[histories.before >= 0]] = np.flatnonzero(histories.before >= 0)
-    out = table.first.repeat(unlisted)
-    source = np.concatenate([listed, table.first[table.period[newcomers] - 1], out])
+    # Added entrants borrow a row that is a chooser's own, if any is, so that its label is taken.
+    lender = np.lexsort((~histories.goes_on, histories.is_entrant, ~histories.known, table.period))
+    lender = lender[table.first]
+    out = lender.repeat(unlisted)
+    source = np.concatenate([listed, lender[table.period[newcomers] - 1], out])
     added = len(newcomers) + len(out)
     action = np.append(histories.action[listed], np.full(added, NONE))
     firm = np.concatenate(

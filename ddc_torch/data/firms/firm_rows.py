@@ -8,7 +8,7 @@ import torch
 from ddc_torch.data.firms.entries import Choices, entrants_choices, unlisted_entrants
 from ddc_torch.data.firms.histories import Histories
 from ddc_torch.data.firms.own_states import own_kinds
-from ddc_torch.data.firms.selection import emptied_markets, final_actions, mistimed_entrants
+from ddc_torch.data.firms.selection import emptied_registers, final_actions, mistimed_entrants
 from ddc_torch.data.firms.table import MarketTable
 from ddc_torch.data.reading.columns import Mask, blank, flags
 from ddc_torch.data.reading.panel_columns import outcome_columns, outcome_values
@@ -24,6 +24,7 @@ def read_firms(
     outcomes: Sequence[Hashable],
 ) -> Rows:
     """Return a row for each known choice of an incumbent or a potential entrant."""
+    action = table.named(action, "action")
     histories, space, period = Histories(table, firm, action, entrant), table.space, table.period
     unlisted, (kind, complete) = unlisted_entrants(histories), own_kinds(histories)
     has_choice = (histories.count(histories.known) > 0) | (unlisted > 0)
@@ -54,7 +55,7 @@ def read_firms(
         "to show who entered and left in the period before."
     )
     table.note("next_count_only", ~has_choice & ~table.has_next, message)
-    table.findings += [*emptied_markets(histories), *mistimed_entrants(histories)]
+    table.findings += [*emptied_registers(histories), *mistimed_entrants(histories)]
     panel = table.panel(
         choices.source,
         state[order],
@@ -63,7 +64,8 @@ def read_firms(
         net_only=_net_only(table, histories.firm < 0, choices),
         outcomes=_outcomes(table, outcomes, choices),
     )
-    table.findings += final_actions(table, panel, "Leave that period's actions all empty.")
+    remedy = "Leave those periods' actions all empty."
+    table.findings += final_actions(table, panel, choices.source, remedy)
     return panel
 
 

@@ -48,6 +48,11 @@ class Histories(Generic[Rows]):
         self.has_previous = np.roll(table.has_next, 1)[table.period]
         self._require_ids(bool(named.any()))
         self._require_one_row_a_period()
+        if action is None and not named.any():
+            raise OptionError(
+                f"Column {self.ids.name!r} has no ids, so it does not show who stays. Name the "
+                "column of actions with action=, or read counts with Panel.from_counts."
+            )
         if action is None:
             self._derive_exits()
         else:

@@ -4,12 +4,13 @@ A list of firms has no row for a market without any, and its last period shows n
 """
 
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 
 from ddc_torch.data.firms.histories import Histories
-from ddc_torch.data.firms.table import MarketTable
-from ddc_torch.data.reading.columns import Mask
+from ddc_torch.data.firms.table import LAST, MarketTable
+from ddc_torch.data.reading.columns import Ints, Mask
 from ddc_torch.data.validation.firm_counts import Tally
 from ddc_torch.data.validation.rows import Rows
 from ddc_torch.errors import DataWarning
@@ -17,34 +18,70 @@ from ddc_torch.support.finding import Finding
 
 _BY_CHANCE = 10
 """If so many of a choice are expected and none is seen, that is no chance."""
-_FEW_FIRMS = 2
-"""A market that ends early with no more firms than this may well have lost them all."""
+_SEVERAL, _LEVEL = 3, 0.01
 
 
-def emptied_markets(histories: Histories[Rows]) -> Iterator[Finding]:
-    """Warn if the periods after a market's last firm has left are mostly missing."""
-    table, firms = histories.table, histories.count(histories.is_incumbent)
+def emptied_markets(
+    table: MarketTable[Rows], firms: Ints, all_left: Mask, is_known: Mask, lasts: Mask, row: str
+) -> Iterator[Finding]:
+    """Warn if markets break off far more often where they may have lost their last firm.
+
+    Markets also just leave the sample, at a rate that the other periods show. `all_left` counts
+    where it `is_known`, `lasts` marks markets that cannot have emptied, and `row` is the remedy.
+    """
     time = table.rows.time.numpy()[table.first]
-    breaks_off = ~table.has_next & (time < time.max()) & (firms > 0)
-    if histories.has_actions:
-        remain = histories.count(histories.goes_on | (histories.is_incumbent & ~histories.known))
-        emptied = breaks_off & (remain == 0) & (table.space.firms.entrants > 0)
+    periods = (time < time.max()) & (firms > 0)
+    breaks_off = periods & ~table.has_next
+    if 2 * (breaks_off & is_known).sum() > breaks_off.sum():
+        periods, at_risk = periods & is_known, all_left & (table.space.firms.entrants > 0)
         fault, harm = "all firms leave", "Entry into empty markets is then missed"
     else:
-        emptied = breaks_off & (firms <= _FEW_FIRMS) & ~_a_firm_bridges(histories)
-        fault = "all firms disappear"
-        harm = "If the market was empty, their exits and the lack of entry are missed"
+        at_risk, fault = firms == 1, "a single firm is left"
+        harm = "If the market became empty, that exit and the lack of entry are missed"
+    at_risk, others = periods & at_risk, periods & ~at_risk
+    emptied, usual = at_risk & breaks_off & ~lasts, int((others & breaks_off).sum())
+    count, rate = int(emptied.sum()), usual / max(others.sum(), 1)
     # A table that has empty markets' rows as a rule has ordinary gaps here.
-    if emptied.sum() > (table.has_next & (firms > 0) & (np.roll(firms, -1) == 0)).sum():
+    listed = (table.has_next & (firms > 0) & (np.roll(firms, -1) == 0)).sum()
+    if count - rate * at_risk.sum() <= listed:
+        return
+    from scipy.stats import hypergeom  # It is slow to import, and seldom needed.
+
+    tail = hypergeom.sf(count - 1, periods.sum(), count + usual, at_risk.sum())
+    # A monopoly may never end, so a lack of zeros needs a further sign, such as markets' return.
+    returns = (breaks_off & ~table.is_last & ~lasts).sum() >= _SEVERAL
+    has_sign = returns or tail < 5 * _LEVEL or (others.sum() < _BY_CHANCE and count >= _SEVERAL)
+    if tail < _LEVEL or (has_sign and _lacks_zeros(table, firms)):
         first = int(table.first[emptied.argmax()])
         message = (
-            f"{fault} in {table.place(first)}, and the market's next period has no row "
-            f"({emptied.sum():,} such case(s)). {harm}, which biases the estimate. For each period "
-            f"in which a market had no firms, add a row with the market's variables and an empty "
-            f"{histories.ids.name!r}."
+            f"{fault} in {table.place(first)}, and the market's next period has no row. That is so "
+            f"in {count:,} of {at_risk.sum():,} such periods, and in {rate:.0%} of the others. "
+            f"{harm}, which biases the estimate. For each period in which a market had no firms, "
+            f"add a row with the market's variables and {row}. A market that only left the sample "
+            "needs none."
         )
-        data = {"count": int(emptied.sum()), "first": table.rows.place(first)}
+        data = {"count": count, "first": table.rows.place(first)}
         yield Finding("emptied_market", DataWarning, message, data)
+
+
+def _lacks_zeros(table: MarketTable[Rows], firms: Ints) -> bool:
+    """Say whether no market is ever empty, though many single firms should have left."""
+    several = table.has_next & (firms > 1)
+    falls = (firms - np.roll(firms, -1)).clip(0)[several].sum()
+    rate = falls / firms[several].sum() if several.sum() >= _BY_CHANCE else 1.0
+    return bool(firms.all() and rate * (firms == 1).sum() >= _BY_CHANCE)
+
+
+def emptied_registers(histories: Histories[Rows]) -> Iterator[Finding]:
+    """Look for the same in a table of firms' rows."""
+    return emptied_markets(
+        histories.table,
+        histories.count(histories.is_incumbent),
+        histories.count(histories.goes_on) == 0,
+        histories.count(histories.is_incumbent & ~histories.known) == 0,
+        _a_firm_bridges(histories),
+        f"an empty {histories.ids.name!r}",
+    )
 
 
 def _a_firm_bridges(histories: Histories[Rows]) -> Mask:
@@ -72,24 +109,37 @@ def mistimed_entrants(histories: Histories[Rows]) -> Iterator[Finding]:
         yield Finding("mistimed_entrants", DataWarning, message, data)
 
 
-def final_actions(table: MarketTable[Rows], panel: Rows, remedy: str) -> Iterator[Finding]:
-    """Warn if a common choice is never made in the table's last period."""
+def final_actions(
+    table: MarketTable[Rows], panel: Rows, source: Ints, remedy: str
+) -> Iterator[Finding]:
+    """Warn if a common choice is never made in the periods that have no next one.
+
+    `source` has the row of the table that each of the panel's stems from.
+    """
     tally = Tally(panel, table.model)
-    is_final = (panel.time == table.rows.time.max()).numpy()[tally.first]
-    incumbents = tally.rows[:, :-1].sum(1)
-    for deed, could, did in (
-        ("incumbents leaves", incumbents, tally.exits),
-        ("incumbents stays", incumbents, incumbents - tally.exits),
-        ("potential entrants enters", tally.rows[:, -1], tally.entries),
+    period = table.period[source[tally.first]]
+    incumbents, inner = tally.rows[:, :-1].sum(1), table.has_next[period]
+    endings = table.endings()
+    if any(finding.code == "emptied_market" for finding in table.findings):
+        # The other periods end a market's data because its firms left.
+        endings = {LAST: endings[LAST]}
+    for (when, ending), (deed, could, did) in product(
+        endings.items(),
+        (
+            ("incumbents leaves", incumbents, tally.exits),
+            ("incumbents stays", incumbents, incumbents - tally.exits),
+            ("potential entrants enters", tally.rows[:, -1], tally.entries),
+        ),
     ):
+        is_final = ending[period]
         count = int(could[is_final].sum())
-        expected = count * did[~is_final].sum() / max(could[~is_final].sum(), 1)
+        expected = count * did[inner].sum() / max(could[inner].sum(), 1)
         if expected >= _BY_CHANCE and not did[is_final].any():
             first = panel.place(int(tally.first[is_final.argmax()]))
             message = (
-                f"none of the {count:,} {deed} in the last period, as in {first}, where the other "
-                f"periods suggest {expected:,.0f}. If the choices were made from who is there "
-                f"next, the last ones are unknown, and bias the estimate. {remedy}"
+                f"none of the {count:,} {deed} {when}, as in {first}, where the other periods "
+                f"suggest {expected:,.0f}. If the choices were made from who is there next, these "
+                f"are unknown, and bias the estimate. {remedy}"
             )
             yield Finding("final_actions", DataWarning, message, {"count": count, "first": first})
             return

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ddc_torch.data.reading.columns import Ints, Mask, as_frame, find_column, listing
+from ddc_torch.data.reading.columns import Ints, Mask, as_frame, blank, find_column, listing
 from ddc_torch.data.reading.ids import Units, unit_codes, warn_if_only_case_differs
 from ddc_torch.data.reading.panel_columns import unit_covariates
 from ddc_torch.data.reading.sampling import read_sampling
 from ddc_torch.data.reading.times import periods
-from ddc_torch.data.state_columns import StateColumns, grid_positions, state_column
+from ddc_torch.data.state_columns import StateColumns, grid_positions, has_column, state_column
 from ddc_torch.data.validation.gaps import gap_findings
 from ddc_torch.data.validation.rows import Rows, only_rows
 from ddc_torch.errors import DataWarning, OptionError, PanelError
@@ -23,6 +23,10 @@ from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.parts.firms.space import FirmSpace
 from ddc_torch.parts.states import Axis
 from ddc_torch.support.finding import Finding
+
+AUTO = "auto"
+"""In place of a column's name, it stands for the column of the usual name, if there is one."""
+LAST = "in the last period"
 
 
 def firm_space(model: Model) -> FirmSpace:
@@ -111,6 +115,22 @@ class MarketTable(Generic[Rows]):
         rows, dates = replace(rows, covariates=traits), series["time"].iloc[order]
         return cls(frame, model, rows, dates, variables, snapped)
 
+    def named(self, name: Hashable, usual: str) -> Hashable:
+        """Return the name of a column that is optional, or None."""
+        if not (isinstance(name, str) and name == AUTO):
+            return name
+        return usual if has_column(self.frame, usual, {}) else None
+
+    def endings(self) -> dict[str, Mask]:
+        """Mark the market-periods with no next one, in the sets that a source may treat alike."""
+        time = self.rows.time.numpy()[self.first]
+        return {
+            LAST: time == time.max(),
+            "in the last period of a market that ends early": self.is_last & (time < time.max()),
+            "before a gap": ~self.has_next & ~self.is_last,
+            "in a market's last period or before a gap": ~self.has_next,
+        }
+
     def place(self, row: int, remark: str = "") -> str:
         """Describe a row by its label, its market and its period."""
         return self.rows.place(row, f", {self.times.name} {self.times.iloc[row]}{remark}")
@@ -126,6 +146,11 @@ class MarketTable(Generic[Rows]):
         column = state_column(self.frame, self.model, axis.name, self.variables)
         self.columns[f"variable {axis.name}"] = str(column.name)
         places = np.zeros(len(needed), np.int64)
+        rest = (
+            ", but needs a value. Fill it in, or drop all of that market's rows in the period, "
+            "which leaves a gap."
+        )
+        self.refuse(needed & blank(column), f"column {column.name!r} is missing", rest)
         if needed.any():
             rows, snapped = only_rows(self.rows, needed), axis.name in self.snap
             places[needed], found = grid_positions(rows, self.model, axis, column[needed], snapped)

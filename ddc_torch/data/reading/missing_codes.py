@@ -12,6 +12,8 @@ from ddc_torch.data.reading.columns import Floats, Mask, as_number, blank
 from ddc_torch.errors import PanelError, warn
 
 _CODE = re.compile(r"-?9{2,}(\.9+)?|-?9+[6-8]|-[7-9]")
+_MANY, _BELOW, _HEAP = 20, 4.0, 10
+"""Among so many values, a code is so many times smaller than the least, or more common than any."""
 _FAR = 8.0
 """A price this many times the next lower one is no price, whatever its digits are."""
 SUM_OVER = 'To sum over what is missing, give model= and missing="integrate".'
@@ -20,9 +22,20 @@ SUM_OVER = 'To sum over what is missing, give model= and missing="integrate".'
 def warn_of_missing_code(
     values: Floats, subject: str, remedy: str = "fill it in or drop those rows"
 ) -> None:
-    """Warn of codes of nines that lie further from all other values than twice their range."""
-    distinct = np.unique(values)
-    low = len(list(takewhile(is_code, distinct[distinct < 0])))
+    """Warn of codes of nines that stand clear of all other values, or are a heap among them."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(codes := _standing_clear(distinct)) or len(codes := _heaped(distinct, counts)):
+        rest = np.setdiff1d(distinct, codes)
+        warn(
+            f"{subject} is {' or '.join(f'{code:.7g}' for code in codes)} in "
+            f"{int(np.isin(values, codes).sum()):,} row(s), and otherwise from {rest[0]:g} to "
+            f"{rest[-1]:g}. It is used as it is. If that stands for a missing value, {remedy}."
+        )
+
+
+def _standing_clear(distinct: Floats) -> Floats:
+    """Return the codes that lie beyond twice the others' range, or far below a positive amount."""
+    low = len(list(takewhile(is_code, distinct)))
     high = len(list(takewhile(is_code, distinct[distinct > 0][::-1])))
     # A true value may look like a code, so the most codes that stand clear of the rest count.
     for below, above in product(range(low, -1, -1), range(high, -1, -1)):
@@ -30,13 +43,22 @@ def warn_of_missing_code(
         codes = np.concatenate([distinct[:below], distinct[len(distinct) - above :]])
         if len(rest) < 2 or not len(codes):
             continue
-        if (np.maximum(rest[0] - codes, codes - rest[-1]) > 2 * (rest[-1] - rest[0])).all():
-            warn(
-                f"{subject} is {' or '.join(f'{code:g}' for code in codes)} in "
-                f"{int(np.isin(values, codes).sum()):,} row(s), and otherwise from {rest[0]:g} to "
-                f"{rest[-1]:g}. It is used as it is. If that stands for a missing value, {remedy}."
-            )
-            return
+        is_far = np.maximum(rest[0] - codes, codes - rest[-1]) > 2 * (rest[-1] - rest[0])
+        # An amount such as a revenue has a wide range, so that only ratios tell.
+        is_small = (len(rest) >= _MANY) & (rest[0] >= 0) & (_BELOW * codes < rest[0])
+        if (is_far | is_small).all():
+            return codes
+    return distinct[:0]
+
+
+def _heaped(distinct: Floats, counts: np.ndarray) -> Floats:
+    """Return a code that is far more common than any other value. At an end it may be a limit."""
+    counts = counts * (distinct != 0)
+    if len(distinct) < _MANY:
+        return distinct[:0]
+    second, top = np.argsort(counts)[-2:]
+    is_heap = counts[top] >= _HEAP * counts[second] and 0 < top < len(distinct) - 1
+    return distinct[top : top + int(is_heap and is_code(distinct[top]))]
 
 
 def is_code(value: float) -> bool:

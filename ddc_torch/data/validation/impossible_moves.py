@@ -61,7 +61,14 @@ def impossible_moves(
         if axis.name in lags:
             yield _contradicting_lag(panel, model, axis, bad, before)
         elif axis.name not in jumps:
-            yield _impossible(panel, model, [axis], bad, certain, True, before)
+            found = _impossible(panel, model, [axis], bad, certain, True, before)
+            entered = model.space.position("entrant", panel.state).numpy()[rows_before(panel)[bad]]
+            advice = (
+                f" In {entered.sum():,} of these rows the firm has just entered, and so has moved "
+                "from the state that ddc.Firms(at=…) gives. To let entrants arrive in other "
+                "states, declare the variable with given=['entrant']."
+            )
+            yield replace(found, message=found.message + advice * bool(entered.any()))
 
 
 def accepted_jumps(panel: Observations, model: Model, names: Collection[str]) -> Iterator[Finding]:

@@ -106,10 +106,13 @@ def _taken(
 
 
 def _impossible(panel: Observations, name: str, rows: np.ndarray) -> str:
+    reader = "Panel.from_frame model= and" if panel.firm is None else "Panel.from_firms"
+    if "firms" in panel.columns:
+        reader = "Panel.from_counts"
     return (
         f"{name!r} makes a move of probability zero in {panel.place_among(rows)}. Its transition "
         "is estimated, and zeros stay zero. Let that move have a positive probability, or leave "
-        f"such moves out: give Panel.from_frame model= and jumps=[{name!r}]."
+        f"such moves out: give {reader} jumps=[{name!r}]."
     )
 
 

@@ -264,7 +264,7 @@ def test_last_flows_that_were_filled_in_are_told():
 
 
 def test_a_saved_result_keeps_the_firms_and_the_net_changes(tmp_path):
-    result = ddc.estimate(MODEL, panel := read(counted(MODEL, 60)))
+    result = ddc.estimate(MODEL, panel := read(counted(MODEL, 60), exits=None, entries=None))
     result.save(tmp_path / "result.ddc")
     loaded = ddc.load(tmp_path / "result.ddc", model=MODEL).panel
     assert rows(loaded) == rows(panel) and torch.equal(loaded.firm, panel.firm)
