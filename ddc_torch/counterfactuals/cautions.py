@@ -8,6 +8,7 @@ from ddc_torch.counterfactuals.accepted_wages import with_mean_wages
 from ddc_torch.counterfactuals.enrichment import Accuracy
 from ddc_torch.counterfactuals.experiment import Experiment
 from ddc_torch.counterfactuals.first_period import PathFromOwnValues
+from ddc_torch.counterfactuals.industry_cap import cap_doubt
 from ddc_torch.counterfactuals.type_schedule import Scenario, TypeSchedule
 from ddc_torch.diagnostics.search.equilibria import OTHER_EQUILIBRIUM, SEVERAL_EQUILIBRIA
 from ddc_torch.errors import ConvergenceWarning, DDCWarning, warn
@@ -36,7 +37,8 @@ def warn_of_doubts(
     unsettled = [*_of_estimate(estimate, experiment.subject)] if estimate else []
     unsettled += _of_equilibria(experiment)
     unsettled += filter(None, [accuracy.doubt()] if accuracy else [])
-    caveats = (scenario.start.caveat, _off_grid(experiment), _idle_payoff(scenario))
+    caveats = [scenario.start.caveat, _off_grid(experiment), _idle_payoff(scenario)]
+    caveats.append(cap_doubt(experiment))
     for message in unsettled:
         warn(message, ConvergenceWarning)
     for message in filter(None, caveats):

@@ -13,7 +13,8 @@ def rates_table(
 ) -> pd.DataFrame:
     """Tabulate the rates, where `out` is the action that counts as being out of the market."""
     rates = {"before": _rates(before, shares, out), "after": _rates(after, shares, out)}
-    return pd.DataFrame(rates).assign(change=rates["after"] - rates["before"])
+    table = pd.DataFrame(rates).assign(change=rates["after"] - rates["before"])
+    return table if before.model.firms is None else table.droplevel("player")
 
 
 def _flows(solution: ModelSolution, out: int) -> Tensor:

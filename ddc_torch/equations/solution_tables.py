@@ -85,9 +85,12 @@ def asked_states(model: Model, values: Any) -> tuple[Tensor, dict[str, Tensor]]:
 
 
 def _of_a_firm(space: FirmSpace, named: dict[str, Any]) -> dict[str, Any]:
-    """Fill in that the firm is an incumbent, and that it has no rivals of the kinds left out."""
-    counts = [axis.name for axis in space.rival_axes]
-    return {"entrant": 0} | dict.fromkeys(counts * (not named.keys().isdisjoint(counts)), 0) | named
+    """Fill in that the firm is an incumbent with no rivals, and an entrant's own state."""
+    usual: dict[str, Any] = {"entrant": 0} | {axis.name: 0 for axis in space.rival_axes}
+    if np.all(np.asarray(_plain(named.get("entrant", 0)), dtype=object) == 1):
+        at = zip(space.own_axes, space.roles[-1], strict=True)
+        usual |= {axis.name: axis.shown(np.array([place]))[0] for axis, place in at}
+    return usual | named
 
 
 def _read(axis: Axis, asked: Any) -> Tensor:

@@ -129,7 +129,8 @@ class Counterfactual:
     def table(self) -> pd.DataFrame:
         """The long-run rates of activity, entry and exit, by (type as text, player, rate).
 
-        Of anonymous firms, the activity is their number, and entry is among potential entrants.
+        Anonymous firms have no player. Their activity is their number, and entry is among potential
+        entrants.
         """
         require_long_run(self.before.model.dynamics, NO_LONG_RUN)
         require_no_trait(self.before.model, NO_LONG_RUN)

@@ -10,6 +10,7 @@ import torch
 
 from ddc_torch.counterfactuals.enrichment import Accuracy
 from ddc_torch.counterfactuals.experiment import Experiment
+from ddc_torch.counterfactuals.industry_measures import unreported
 from ddc_torch.counterfactuals.type_schedule import Scenario
 from ddc_torch.inference.delta_method import critical_value
 from ddc_torch.inference.resampling.bootstrap import Bootstrap
@@ -151,9 +152,9 @@ def described(
 def shown_measures(scenario: Scenario) -> list[str]:
     """List the measures that a report shows. Of two actions, one only mirrors the other."""
     model = scenario.change.baseline
-    if model.firms is not None and model.n_actions == 2 and model.dynamics.ends:
-        # The entries and the exits say all that the two actions do.
-        return scenario.measure_names[2:]
+    if model.firms is not None and model.dynamics.ends:
+        hidden = unreported(model) & unreported(scenario.change.model)
+        return [name for name in scenario.measure_names if name not in hidden]
     return scenario.measure_names[model.n_actions == 2 and not model.dynamics.ends :]
 
 

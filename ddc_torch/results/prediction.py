@@ -5,7 +5,6 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from operator import attrgetter
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -24,14 +23,13 @@ from ddc_torch.likelihood import Mixture, Sample, build_likelihood, choice_value
 from ddc_torch.likelihood.lattice.sums import Lattice
 from ddc_torch.likelihood.observed.markets import actions_seen
 from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
-from ddc_torch.likelihood.shares import unused_name
 from ddc_torch.likelihood.terms.choices import ChoiceTerm
 from ddc_torch.likelihood.terms.first_state import REMEDY, STATIONARY
 from ddc_torch.likelihood.terms.outcomes import outcome_rows
 from ddc_torch.models import Model
-from ddc_torch.parts.firms.space import FirmSpace
 from ddc_torch.parts.utility.outcome_formulas import unchecked
 from ddc_torch.process.ergodic.distribution import long_run
+from ddc_torch.results.firm_prediction import by_firm, own_labels, without_outcomes
 from ddc_torch.results.unseen import RowTables
 from ddc_torch.shocks import Normal
 from ddc_torch.support.memory_limits import require_memory, within_memory
@@ -62,7 +60,10 @@ class Prediction:
     unit_loglik: pd.Series
     """Each unit's log-likelihood, times its weight and its frequency."""
     rows: pd.Index
-    """The label that each row of the choice frames has in the user's frame."""
+    """The label that each row of the choice frames has in the user's frame.
+
+    It is missing for the potential entrants that `Panel.from_firms` added.
+    """
     outcomes: pd.DataFrame = field(default_factory=pd.DataFrame)
     """Each outcome's mean given the row's state and choice, and the unit's earlier periods.
 
@@ -102,7 +103,7 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
         [units[panel.unit.numpy()], panel.time.numpy()], names=[units.name, panel.column("time")]
     )
     if panel.firm is not None:
-        index = _by_firm(index, panel, model)
+        index = by_firm(index, panel, model)
     types = pd.RangeIndex(1, model.n_types + 1, name="type")
     actions = pd.Index(model.actions, name="action")
     names = pd.Index(model.outcome_names, name="outcome")
@@ -122,6 +123,10 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
         tables = RowTables(model, sample.lattice, part, partial(_outcome_means, model))
         unseen = dict(tables.unseen())
         hidden = {axis.name: unseen[axis.name].reindex(index) for axis in model.space.hidden}
+    means = [*tables.outcomes]
+    if panel.firm is not None:
+        lacking = torch.from_numpy(without_outcomes(model, panel, result.panel))
+        means = [each.masked_fill(lacking.to(each.device), torch.nan) for each in means]
     earlier, prior, posterior = (
         pd.DataFrame(t.cpu().numpy(), index, columns) for t in tables.choices
     )
@@ -132,9 +137,9 @@ def predict(result: Estimate, panel: Panel | None = None) -> Prediction:
         by_type(tables.choices_by_type, *players, actions),
         pd.DataFrame(mixture.posterior.T.cpu().numpy(), units, types),
         pd.Series(logliks.cpu().numpy(), units, name="loglik"),
-        panel.row_labels,
-        pd.DataFrame(tables.outcomes[0].cpu().numpy(), index, names),
-        by_type(tables.outcomes[1:], names),
+        panel.row_labels if panel.firm is None else own_labels(model, panel),
+        pd.DataFrame(means[0].cpu().numpy(), index, names),
+        by_type(means[1:], names),
         hidden,
         unseen,
     )
@@ -172,19 +177,6 @@ class _Tables:
             marginal = joint.reshape(axis.size, -1, joint.shape[-1]).sum(1).T.cpu().numpy()
             labels = pd.Index(axis.shown(np.arange(axis.size)), name=axis.name)
             yield axis.name, pd.DataFrame(marginal, columns=labels)
-
-
-def _by_firm(index: pd.MultiIndex, panel: Panel, model: Model) -> pd.MultiIndex:
-    """Tell a period's rows apart, by the firm's role and a count from 1 among those with it."""
-    frame, space = index.to_frame(index=False), cast(FirmSpace, model.space)
-    for axis in map(space.axis, space.role_names):
-        frame[unused_name(axis.name, frame.columns)] = axis.shown(
-            space.position(axis.name, panel.state).numpy()
-        )
-    frame[unused_name("number", frame.columns)] = (
-        frame.groupby([*frame.columns], sort=False).cumcount() + 1
-    )
-    return pd.MultiIndex.from_frame(frame)
 
 
 def _on_lattice(result: Estimate, panel: Panel, lattice: Lattice) -> tuple[Sample, Mixture]:

@@ -10,7 +10,7 @@ import pandas as pd
 import torch
 
 from ddc_torch.counterfactuals.fit.comparison import compare
-from ddc_torch.counterfactuals.fit.markets import MarketTotals
+from ddc_torch.counterfactuals.fit.markets import compare_markets
 from ddc_torch.counterfactuals.fit.means import Choices, Means, Transitions
 from ddc_torch.counterfactuals.fit.outcomes import Outcomes
 from ddc_torch.counterfactuals.grid_formula import Measures
@@ -96,6 +96,7 @@ class Result(EstimateWithErrors):
     def choice_fit(self) -> pd.DataFrame:
         """Return each action's `observed` and `fitted` frequency, by (player, action).
 
+        Anonymous firms have "incumbent" and "entrant" in the place of the players.
         `gap` is their typical difference within the values of the state variable `by`, which is the
         one that fits worst. `chance` is the gap to expect there if the model is right.
         """
@@ -110,8 +111,10 @@ class Result(EstimateWithErrors):
         Periods count from each unit's first row. `by` may instead be "age", which is the model's
         `Period`, or "time", which is the panel's. Anonymous firms have sums over a market.
         """
-        means = Choices if self._model.firms is None else MarketTotals
-        table = self._compared(partial(means, measures), panel, by)
+        if self._model.firms is None:
+            table = self._compared(partial(Choices, measures), panel, by)
+        else:
+            table = compare_markets(self, self._comparable(panel), measures, by)
         # It was released with this label.
         return ErrorTable(table.rename(columns={"std_error": "se"}))
 
@@ -165,10 +168,14 @@ class Result(EstimateWithErrors):
     def _compared(
         self, means: Callable[[Model, Panel], Means], panel: Panel | None, by: str | None
     ) -> pd.DataFrame:
+        panel = self._comparable(panel)
+        return compare(self, panel, means(self._model, panel), by)
+
+    def _comparable(self, panel: Panel | None) -> Panel:
         panel = self.panel if panel is None else panel
         require_fitting(self._model, panel := renumbered(panel, self._model))
         self._require_same_formulas()
-        return compare(self, panel, means(self._model, panel), by)
+        return panel
 
     def _require_no_firms(self, method: str, instead: str) -> None:
         if self._model.firms is not None:
@@ -177,8 +184,8 @@ class Result(EstimateWithErrors):
     def _unmirrored(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Leave out the first of two actions, which only mirrors the other."""
         first, *others = self._model.actions
-        mirrors = [first] if self._model.firms is None else self._model.actions
-        return frame[~frame.index.get_level_values(-2).isin(mirrors)] if len(others) == 1 else frame
+        mirrors = len(others) == 1 and self._model.firms is None
+        return frame[frame.index.get_level_values(-2) != first] if mirrors else frame
 
     @checked_call
     def plot_hidden(self, unit: Any) -> "Figure":

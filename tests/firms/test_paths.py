@@ -14,7 +14,10 @@ from scipy.special import softmax
 import ddc_torch as ddc
 
 S = ddc.states
-pytestmark = pytest.mark.filterwarnings("error::ddc_torch.errors.DDCWarning")
+# These small industries are often full, but their limits are the true ones.
+pytestmark = pytest.mark.filterwarnings(
+    "error::ddc_torch.errors.DDCWarning", "ignore:With the change, most="
+)
 PERIODS = 6
 GLOOM = np.array([[0.9, 0.1, 0.0], [0.5, 0.4, 0.1], [0.3, 0.3, 0.4]])
 MEASURES = {

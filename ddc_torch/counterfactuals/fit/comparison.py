@@ -60,7 +60,7 @@ def compare(result: Estimate, panel: Panel, means: Means, by: str | None) -> pd.
     """Tabulate the observed and the predicted `means`, by their labels and the step."""
     model = result._model
     clock, first, shown = _clock(model, panel, by)
-    steps = _steps(model, panel, first, means.lag)
+    steps = _steps(model, panel, first, means)
     if panel.offered is not None:
         warn(
             "The panel has choice sets, and the predicted paths have every action on offer, so the "
@@ -96,8 +96,8 @@ def _clock(
     return time, panel.time[panel.first_rows].numpy(), np.asarray
 
 
-def _steps(model: Model, panel: Panel, first: np.ndarray, lag: int) -> _Steps:
-    unit = panel.unit.numpy()
+def _steps(model: Model, panel: Panel, first: np.ndarray, means: Means) -> _Steps:
+    unit, lag = panel.unit.numpy(), means.lag
     period = (panel.time - panel.time[panel.first_rows][panel.unit]).numpy()
     count = int(period.max()) + 1
     require_memory(
@@ -111,6 +111,8 @@ def _steps(model: Model, panel: Panel, first: np.ndarray, lag: int) -> _Steps:
             "No unit has rows in two consecutive periods, so none shows a transition."
         )
     step, there = first[unit] + period, _counted(model, panel, period)
+    if means.rows is not None:
+        counts, there[period, unit] = counts & means.rows, means.rows
     values = np.unique(step[counts])
     weights = 1.0 if panel.full_weight is None else panel.full_weight.numpy()[unit]
     places = np.searchsorted(values, step) * counts

@@ -28,6 +28,8 @@ class Means(ABC):
     """The user's functions that the paths must follow."""
     lag = 0
     """How many periods before a row the model's quantities are read."""
+    rows: np.ndarray | None = None
+    """Marks the rows of the periods that are compared, unless all are."""
 
     @abstractmethod
     def observed(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:

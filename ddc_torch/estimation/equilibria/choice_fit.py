@@ -5,7 +5,8 @@ between its quantiles. In a group g with the weight n_g, an action is taken O_g 
 expects E_g. The *gap* is the root mean square difference between the two frequencies, √(Σ_g (O_g −
 E_g)² / n_g / Σ_g n_g). Each row's probability is the forecast from its unit's earlier rows, so
 under the model the rows' errors are uncorrelated, and their variances give the gap that chance
-alone would leave. A player counts only in the rows in which it is active.
+alone would leave. A player counts only in the rows in which it is active. Anonymous firms
+are compared as incumbents and as potential entrants, in the place of players.
 """
 
 from collections.abc import Iterator
@@ -19,7 +20,7 @@ from scipy.special import chdtrc, ndtr
 from ddc_torch.likelihood import Mixture, Observations
 from ddc_torch.likelihood.lattice.sums import LatticeMixture
 from ddc_torch.likelihood.observed.consecutive import active_players
-from ddc_torch.likelihood.observed.markets import period_begins
+from ddc_torch.likelihood.observed.markets import chooser_groups, period_begins
 from ddc_torch.models import Model
 
 WHOLE_STATE = "the whole state"
@@ -71,14 +72,19 @@ def compare_choices(
     weight, repeats = _row_weights(panel)
     if not (counted := _counted(model, panel, fitted)).all():
         weight, fitted = weight * counted, np.where(counted, fitted, 0.0)
+    choosers: pd.Index = pd.RangeIndex(1, model.n_players + 1, name="player")
+    if model.firms is not None:
+        roles = chooser_groups(model, panel)
+        choosers = pd.Index([*roles], name="firm")
+        weight = weight * np.column_stack([*roles.values()]).repeat(model.n_actions, 1)
+        taken, fitted = np.tile(taken, len(roles)), np.tile(fitted, len(roles))
     row_terms = [repeats * term for term in _row_terms(taken, fitted, weight)]
     names, groups = zip(*_groupings(model, panel), strict=True)
     gaps, chances, tails = np.stack([_gap(group, row_terms) for group in groups], 1)
     # Far beyond chance every tail is 0, and the largest excess decides.
     worst = np.lexsort((chances**2 - gaps**2, tails), axis=0)[0], np.arange(taken.shape[1])
     shares = repeats * weight / (repeats * weight).sum(0).clip(_SMALLEST_VARIANCE)
-    players = range(1, model.n_players + 1)
-    return pd.DataFrame(
+    table = pd.DataFrame(
         {
             "observed": (shares * taken).sum(0),
             "fitted": (shares * fitted).sum(0),
@@ -87,8 +93,10 @@ def compare_choices(
             "chance": chances[worst],
             "tail": np.minimum(1.0, len(names) * tails[worst]),
         },
-        pd.MultiIndex.from_product([players, model.actions], names=["player", "action"]),
+        pd.MultiIndex.from_product([choosers, model.actions], names=[choosers.name, "action"]),
     )
+    # Incumbents and potential entrants need not have the same actions.
+    return table if model.firms is None else table[table["observed"] + table["fitted"] > 0]
 
 
 def misfits(model: Model, mixture: Mixture) -> bool:
@@ -96,7 +104,7 @@ def misfits(model: Model, mixture: Mixture) -> bool:
     fitted = forecasts(mixture, model.n_players)
     table = compare_choices(model, mixture.latent.panel, fitted, mixture.taken())
     # A player's last action repeats what the others say.
-    return bool(table["tail"].min() * model.n_players * (model.n_actions - 1) < _LEVEL)
+    return bool(table["tail"].min() * (len(table) - len(table.index.unique(0))) < _LEVEL)
 
 
 def units_differ(model: Model, mixture: Mixture) -> bool:

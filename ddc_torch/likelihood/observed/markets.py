@@ -76,6 +76,13 @@ def period_begins(panel: Observations) -> np.ndarray:
     return np.append(True, (np.diff(panel.unit.numpy()) != 0) | (np.diff(panel.time.numpy()) != 0))
 
 
+def chooser_groups(model: LikelihoodModel, panel: Observations) -> dict[str, np.ndarray]:
+    """Mark the rows of the incumbents and of any potential entrants, whose choices differ."""
+    is_entrant = model.space.position("entrant", panel.state).numpy() > 0
+    groups = {"incumbent": ~is_entrant, "entrant": is_entrant}
+    return {name: rows for name, rows in groups.items() if rows.any()}
+
+
 def actions_seen(model: LikelihoodModel, panel: Observations) -> Tensor:
     """Return the actions as `outcome_rows` takes them: a firm's own, and its rivals' counts."""
     if not isinstance(model.space, FirmSpace):

@@ -3,6 +3,7 @@
 import io
 import math
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
@@ -36,7 +37,11 @@ def in_panels(count: int, columns: int | None = None) -> tuple[Figure, list[Axes
 
 
 def space_ticks(axes: Axes) -> None:
-    """Take fewer ticks along x where their labels are long, as for a mileage or an income."""
+    """Take fewer ticks along x where their labels are long, and whole ones for years or counts."""
+    whole = all((np.asarray(line.get_xdata()) % 1 == 0).all() for line in axes.lines)
+    if whole:
+        axes.xaxis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], integer=True))
     longest = max(len(f"{tick:.10g}") for tick in axes.get_xticks())
     if longest > 4:
-        axes.xaxis.set_major_locator(MaxNLocator(5 if longest < 7 else 4, steps=[1, 2, 2.5, 5, 10]))
+        fewer = MaxNLocator(5 if longest < 7 else 4, steps=[1, 2, 2.5, 5, 10], integer=whole)
+        axes.xaxis.set_major_locator(fewer)

@@ -13,6 +13,7 @@ from ddc_torch.estimation.equilibria.choice_fit import groups_along
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.single_run import MEASURES
 from ddc_torch.likelihood.observed.consecutive import active_players
+from ddc_torch.likelihood.observed.markets import chooser_groups
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import find_name
 from ddc_torch.results.prediction import choices_taken, predict
@@ -52,16 +53,15 @@ def fit(result: Estimate, by: str | None) -> Figure:
     # Forecasts from earlier periods: the final posterior has seen the choice that it predicts.
     predicted = predict(result).choices.to_numpy().reshape(-1, model.n_actions)
     along = None if by is None else np.repeat(_variable(result, by), model.n_players)
-    # With two actions, one is the mirror image of the other.
-    actions = range(int(model.n_actions == 2), model.n_actions)
-    figure, panels = in_panels(len(actions))
+    shown = _shown_choices(result, predicted)
+    figure, panels = in_panels(len(shown))
     weight, copies = (
         np.ones(panel.n_rows) if by_unit is None else by_unit[panel.unit].numpy()
         for by_unit in (panel.full_weight, panel.frequency)
     )
     weight, copies = weight.repeat(model.n_players), copies.repeat(model.n_players)
-    active, taken = active_players(panel, model).ravel(), choices_taken(result)
-    for action, axes in zip(actions, panels, strict=True):
+    taken = choices_taken(result)
+    for (who, active, action), axes in zip(shown, panels, strict=True):
         probability = predicted[:, action]
         rows = pd.DataFrame(
             {
@@ -83,7 +83,8 @@ def fit(result: Estimate, by: str | None) -> Figure:
         axes.plot(means.x, means.predicted, linewidth=1.2, label="predicted")
         axes.plot(means.x, means.observed, "o", color="0.15", markersize=4, label="observed")
         name = model.actions[action]
-        axes.set(title=plot_label("action " * name.isdigit() + name), ylabel="share of choices")
+        axes.set(title=plot_label(who + "action " * name.isdigit() + name))
+        axes.set_ylabel("share of choices")
         axes.set_xlabel("predicted probability" if by is None else plot_label(by))
         if by in model.space.names and (labels := model.space.axis(str(by)).labels):
             axes.set_xticks(range(len(labels)), map(plot_label, labels), rotation=45, ha="right")
@@ -91,6 +92,19 @@ def fit(result: Estimate, by: str | None) -> Figure:
             space_ticks(axes)
     panels[0].legend(frameon=False, fontsize="small")
     return figure
+
+
+def _shown_choices(result: Estimate, predicted: np.ndarray) -> list[tuple[str, np.ndarray, int]]:
+    """List whose choices each panel shows, their rows, and the action."""
+    model, panel = result._model, result.panel
+    groups = [("", active_players(panel, model).ravel(), np.arange(model.n_actions))]
+    if model.firms is not None:
+        groups = [
+            (f"{name}s: ", rows, np.flatnonzero(predicted[rows].any(0)))
+            for name, rows in chooser_groups(model, panel).items()
+        ]
+    # With two actions, one is the mirror image of the other.
+    return [(who, rows, k) for who, rows, can in groups for k in can[int(len(can) == 2) :]]
 
 
 def hidden(result: Estimate, unit: object) -> Figure:

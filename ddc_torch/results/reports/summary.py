@@ -238,11 +238,12 @@ def _fit_lines(result: EstimateWithErrors) -> list[str]:
     except DDCError as error:
         return [f"not compared: {error}"]
     lines, model = [], result._model
-    for player in range(1, model.n_players + 1):
-        rows = table.xs(player).iloc[int(model.n_actions == 2) :]
+    for player in table.index.unique(0):
+        rows = table.xs(player).iloc[int(len(table.xs(player)) == 2) :]
         excess = rows["gap"] ** 2 - rows["chance"] ** 2
         shown = rows[rows.index.isin(excess.nlargest(_MOST_ACTIONS).index)]
         who = f"player {player}, " * (model.n_players > 1)
+        who = who if model.firms is None else f"{player}s, "
         lines += [
             f"{who}{action}: observed {row['observed']:.3f}, fitted {row['fitted']:.3f}; gap by "
             f"{row['by']} {row['gap']:.3f} (chance {row['chance']:.3f})"
@@ -263,6 +264,8 @@ def _optimum(row: dict[Any, Any], several: bool) -> str:
         status += ", but a parameter runs off"
     elif several and status == "converged" and "runs_off" in row:
         status += ", finite"
+    if not row["starts"] + row["moves"]:
+        return f"{height:,.4f} ({status}), by maximum likelihood from the highest run"
     return f"{height:,.4f} ({status}), from {counted(row['starts'], 'start')}{moves}"
 
 
