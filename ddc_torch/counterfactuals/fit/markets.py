@@ -86,8 +86,8 @@ def compare_markets(
         tables.append(compare(result, panel, MarketTotals(measures, model, panel, *parts), by))
     table = pd.concat(tables)
     # Levels in their given order, which pandas then takes as sorted.
-    parts = [table.index.get_level_values(k).factorize(sort=bool(k)) for k in (0, 1)]
-    codes, levels = zip(*parts, strict=True)
+    factors = [table.index.get_level_values(k).factorize(sort=bool(k)) for k in (0, 1)]
+    codes, levels = zip(*factors, strict=True)
     return table.set_axis(pd.MultiIndex(levels, codes, names=table.index.names))
 
 
