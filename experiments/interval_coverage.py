@@ -1,4 +1,4 @@
-"""How often 95% intervals hold the true value, for mixtures, a small game and an industry.
+"""How often 95% intervals hold the true value, for mixtures, games and incomplete panels.
 
 python experiments/interval_coverage.py --replications 400
 """
@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import torch
+from biennial_panels import biennial, experience, with_empty_cells
 from industry_designs import net_changes, two_kinds_of_market
 
 import ddc_torch as ddc
@@ -88,7 +89,15 @@ DESIGNS = {
     "epl": (game, (2000, 4), {"equation": "epl"}),
     "firms": (two_kinds_of_market, (500, 10), {"equation": "epl"}),
     "net_changes": (two_kinds_of_market, (500, 10), {"equation": "epl"}),
+    "biennial": (experience, (1000, 15), {"n_starts": 1}),
+    "empty_cells": (mixture, (2000, 8), {"n_starts": 1}),
 }
+SURVEYS = {
+    "net_changes": lambda panel, model, seed: net_changes(panel, model),
+    "biennial": lambda panel, model, seed: biennial(panel, model),
+    "empty_cells": with_empty_cells,
+}
+"""What the data show of a simulated panel, where they do not show all of it."""
 
 
 def free(model: ddc.Model, order: torch.Tensor) -> torch.Tensor:
@@ -126,7 +135,7 @@ def run(design: str, replications: int) -> None:
         anywhere = np.random.default_rng([seed, 1]).integers(model.n_states, size=size[0])
         first = anywhere if model.type_covariates else None
         panel = ddc.simulate(solution, *size, seed=seed, first_states=first)
-        panel = net_changes(panel, model) if design == "net_changes" else panel
+        panel = SURVEYS[design](panel, model, seed) if design in SURVEYS else panel
         try:
             tables.append(
                 covered(ddc.estimate(model, panel, tol=1e-5, progress=False, **options), model)

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from whole import Whole
+from whole import Whole, directions
 
 import ddc_torch as ddc
 
@@ -55,23 +55,6 @@ def check_call(case, panel):
     torch.testing.assert_close(own, twin, rtol=1e-8, atol=1e-8)
     slopes = [torch.autograd.grad(units.sum(), model.theta)[0] for units in (own, twin)]
     torch.testing.assert_close(*slopes, rtol=1e-6, atol=1e-5)
-
-
-def directions(result):
-    """The change of (θ, π) with each free parameter, from its label alone."""
-    names, (n_types, d), columns = result.names, result.theta.shape, []
-    for label in result.covariance_labels:
-        name, _, kind = label.rstrip("]").partition("[")
-        theta, pi = torch.zeros(n_types, d), torch.zeros(n_types)
-        kinds = int(kind) - 1 if kind else slice(None)
-        if name == "pi":
-            pi[kinds], pi[-1] = 1, -1
-        else:
-            theta[kinds, names.index(name)] = 1
-        if ".p" in name or ".first" in name:
-            theta[kinds, max(k for k, n in enumerate(names) if n[:-1] == name[:-1])] = -1
-        columns.append(torch.cat([theta.flatten(), pi]).double())
-    return torch.stack(columns, 1)
 
 
 def check_counterfactual(result, basis):

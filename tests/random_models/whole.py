@@ -33,6 +33,23 @@ def resting(chain):
     return torch.linalg.solve(torch.eye(len(chain)) - chain.T + 1, ones)
 
 
+def directions(result):
+    """The change of (θ, π) with each free parameter, from its label alone."""
+    names, (n_types, d), columns = result.names, result.theta.shape, []
+    for label in result.covariance_labels:
+        name, _, kind = label.rstrip("]").partition("[")
+        theta, pi = torch.zeros(n_types, d), torch.zeros(n_types)
+        kinds = int(kind) - 1 if kind else slice(None)
+        if name == "pi":
+            pi[kinds], pi[-1] = 1, -1
+        else:
+            theta[kinds, names.index(name)] = 1
+        if ".p" in name or ".first" in name:
+            theta[kinds, max(k for k, n in enumerate(names) if n[:-1] == name[:-1])] = -1
+        columns.append(torch.cat([theta.flatten(), pi]).double())
+    return torch.stack(columns, 1)
+
+
 class Whole:
     def __init__(self, seed, hidden=False):
         rng = np.random.default_rng(seed)
