@@ -6,6 +6,7 @@ Tables are (profiles, states), and `t` is one type's parameters by name.
 """
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import dense
 import numpy as np
@@ -326,7 +327,7 @@ class Survey:
                 matrix = law[0, np.unique(twin.x[v.name], return_index=True)[1]]
                 for unit, column in enumerate(cells.T):
                     (times,) = np.nonzero(~np.isnan(column))
-                    for before, after in zip(times, times[1:], strict=False):
+                    for before, after in pairwise(times):
                         power = np.linalg.matrix_power(matrix, after - before)
                         chance = power[int(column[before]), int(column[after])]
                         total = total + np.log(chance) * (np.arange(self.shape[1]) == unit)

@@ -444,7 +444,10 @@ def check_prediction(case, result):
         reports[case.frame["active" + suffix] == 0, j] = np.nan
     assert_close(prediction.choices, reports.reshape(len(reports), -1), "choices")
     if case.model.outcome_names:
-        assert_close(prediction.outcomes.iloc[:, 0], means, "outcomes")
+        # A later row shows that a choice was not terminal, which the twin's forecast does not use.
+        is_known = case.frame.filter(like="action").notna().all(axis=1) & (not case.misreport)
+        rows = (is_known | (not case.quits)).to_numpy()
+        assert_close(prediction.outcomes.iloc[rows, 0], means[rows], "outcomes")
 
     smoothed, periods = survey.smoothed(types, shares), np.arange(survey.shape[0])[:, None]
     tables = {v.name: smoothed.sum(2) @ np.eye(v.size)[twin.x[v.name]] for v in twin.variables}
