@@ -59,8 +59,9 @@ class Sample:
         The `initial_state` matters only where a unit's first row does not show its whole state.
         """
         require_float64(model.origin)
-        require_fitting(model, panel := renumbered(panel, model))
-        panel = as_reported(panel, model)
+        with outside_transforms():
+            require_fitting(model, panel := renumbered(panel, model))
+            panel = as_reported(panel, model)
         self._model, self.panel, self.shocks = model, panel, model.shocks
         lattice = lattice or lattice_for(model, panel, initial_state)
         self.latent = lattice or _latent(model, panel)

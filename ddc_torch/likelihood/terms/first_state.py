@@ -14,7 +14,7 @@ from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observat
 from ddc_torch.likelihood.terms.base import Term, linear
 from ddc_torch.process.ergodic.elimination import NEGLIGIBLE
 from ddc_torch.support.device_transfers import check_or_defer, running_sum, sent
-from ddc_torch.support.torch_modes import underlying
+from ddc_torch.support.torch_modes import outside_transforms, underlying
 
 STATIONARY = ("stationary", "stationary_ml")
 INITIAL_STATES = (*STATIONARY, "conditional", "correlated")
@@ -71,6 +71,7 @@ class FirstStates:
         return mass.flatten(1), slopes
 
     @property
+    @outside_transforms()
     def _is_seen(self) -> Tensor:
         return torch.from_numpy(~self._panel.unseen_states[self._panel.first_rows.numpy()])
 
