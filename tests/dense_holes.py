@@ -253,8 +253,9 @@ def with_holes(frame, columns, rng, rows=0.0, every=1, cells=0.0, actions=0.0, f
 class Survey:
     """A frame as tables of (periods, units), with NaN wherever a cell or a row is missing."""
 
-    def __init__(self, twin, frame):
-        self.twin, self.frame, self.passes = twin, frame, {}
+    def __init__(self, twin, frame, prior=1.0):
+        """`prior` weighs the first states, which matters where a first row is incomplete."""
+        self.twin, self.frame, self.prior, self.passes = twin, frame, prior, {}
         self.units, self.unit = np.unique(frame.unit, return_inverse=True)
         self.time, times = frame.time.to_numpy(int), frame.groupby("unit").time
         self.begins, self.ends = times.min().to_numpy(), times.max().to_numpy()
@@ -302,7 +303,7 @@ class Survey:
         moves, mass = self.twin.solve(t)[0], 0.0
         for time, fits in enumerate(self.fits):
             if (begins := (self.begins == time)[:, None]).any():
-                mass = mass + begins * self.twin.first(first or t, time)
+                mass = mass + begins * self.prior * self.twin.first(first or t, time)
             yield (mass := mass * fits), (evidence := self.evidence(t, time))
             mass = np.tensordot(mass[:, None] * evidence, moves)
 

@@ -78,6 +78,8 @@ class Case:
     limited: bool = False
     """Whether work is available only at some values of z and w."""
     stationary: bool = False
+    reachable: bool = False
+    """Whether all lives began with an empty stock, and only the states that follow are built."""
     absent: float = 0.0
     """The share of the choice sets that lack work."""
     weights: str | None = None
@@ -128,7 +130,10 @@ class Case:
 
     def first_law(self, t, name, read):
         seen = read("z") + 0.2 * read("age") if self.horizon else read("z")
-        return tilted(np.e ** (t["tilt"] + 0.5 * seen), self.sizes[name])
+        chances = tilted(np.e ** (t["tilt"] + 0.5 * seen), self.sizes[name])
+        if self.reachable:
+            chances = [p * (read("age") >= k) for k, p in enumerate(chances)]
+        return [p / sum(chances) for p in chances]
 
     @cached_property
     def truth(self):
@@ -201,6 +206,7 @@ class Case:
             available=(lambda x, a: (a != "work") | self.can_work(x.__getitem__))
             if self.limited
             else None,
+            reachable_from={"age": 0, "stock": 0} if self.reachable else None,
             terminal=["quit"] * self.quits,
             shocks=shocks[self.shocks](),
             misreport=reports[self.misreport],
@@ -295,6 +301,8 @@ class Case:
     def complete(self):
         rng, sizes = np.random.default_rng(self.seed), (self.n_units, self.n_periods)
         frame = self.twin.simulate(self.truth, self.shares, *sizes, rng, self.absent)
+        if self.reachable and "stock" in frame:
+            frame = frame[(frame.stock <= frame.age).groupby(frame.unit).transform("all")]
         weights = rng.integers(1, 4, self.n_units) + 0.5 * (self.weights == "weight")
         for _ in range(max(self.n_periods, N_AGES) * self.from_reports):
             frame = frame.assign(**self.implied(frame))

@@ -3,6 +3,9 @@
 import pytest
 from hole_cases import Case, check_call, check_estimate, check_prediction
 
+from ddc_torch.likelihood import Sample
+from ddc_torch.likelihood.lattice.bridges import Bridges
+
 ROWS, CELLS, BIENNIAL = {"rows": 0.35}, {"cells": 0.25}, {"every": 2}
 ALL = {"rows": 0.15, "cells": 0.15, "actions": 0.15}
 KINDS = {
@@ -78,6 +81,16 @@ CASES |= {
         "first": "function",
         "outcome": True,
     },
+    "reachable_states": {"variables": "stock z", "horizon": True, "reachable": True, "holes": ALL},
+    "hidden_stock_of_people_first_seen_later": {
+        "variables": "stock z",
+        "horizon": True,
+        "reachable": True,
+        "hidden": "stock",
+        "first": "function",
+        "outcome": True,
+        "holes": ROWS,
+    },
     "terminal": {"third": "quit", "holes": ALL},
     "reported_terminal": {"variables": "wear z", "third": "quit", "misreport": "known"},
     "nested": {"variables": "stock z", "third": "study", "shocks": "nested", "holes": ALL},
@@ -103,3 +116,9 @@ def test_the_estimate_its_errors_and_its_predictions(name):
     case = Case(**CASES[name])
     check_estimate(case, result := case.estimate())
     check_prediction(case, result)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name.startswith("bridges")])
+def test_those_cases_do_take_bridges(name):
+    case = Case(**CASES[name] | {"n_units": 40})
+    assert isinstance(Sample(case.model, case.panel).lattice.bridges, Bridges)

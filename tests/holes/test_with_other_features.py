@@ -73,6 +73,23 @@ def test_a_unit_begins_at_its_first_known_state():
     check_estimate(case, case.estimate())
 
 
+def test_a_mixture_weighs_incomplete_first_rows_by_the_complete_ones():
+    case = Case("stock z", types=2, outcome=True, holes={"cells": 0.3, "first": True})
+    first, fits = case.frame.drop_duplicates("unit"), case.survey.fits[0]
+    counts = first.groupby(["stock", "z"]).size().to_numpy()
+    # One more row, whose variables are independent, is spread over the states that fit.
+    apart = fits * np.kron(*(first.groupby(n).size().to_numpy() + 1e-3 / 3 for n in ("stock", "z")))
+    case.survey = Survey(case.twin, case.frame, counts + apart / apart.sum(1, keepdims=True))
+    check_estimate(case, case.estimate())
+
+
+@pytest.mark.parametrize(("misreport", "seed"), [("function", 0), ("function", 1), ("free", 3)])
+def test_the_search_does_not_leave_a_rate_of_misreports_at_zero(misreport, seed):
+    case = Case(stationary=True, misreport=misreport, unrecorded="lag", n_units=400, seed=seed)
+    result, from_truth = case.estimate(n_starts=None), case.estimate(init=case.model)
+    assert case.logliks(point_of(result)).sum() > case.logliks(point_of(from_truth)).sum() - 1e-6
+
+
 @pytest.mark.parametrize("name", ["holes", "bridges", "misreport", "hidden"])
 @pytest.mark.thorough
 def test_each_bootstrap_draw_is_the_maximum_of_its_own_panel(name):
@@ -148,5 +165,5 @@ def test_a_sum_that_is_too_large_is_refused_with_its_size():
     frame = frame.assign(unit=frame.index // 2, time=frame.index % 2 * 6, lag=0)
     frame["action"] = rng.integers(2, size=len(frame))
     panel = ddc.Panel.from_frame(frame, **ROLES, model=model, missing="integrate")
-    with pytest.raises(ddc.errors.SizeError, match=r'(?s)\d.*missing="skip"'):
+    with pytest.raises(ddc.errors.SizeError, match=r"[\d,]{9,} terms .* fewer grid points"):
         ddc.estimate(model, panel, initial_state="conditional")

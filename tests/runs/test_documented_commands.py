@@ -41,6 +41,7 @@ OPTIONS = {
     "first_states.py": "--panels 1",
     "random_coefficients.py": "--panels 1 --parts search",
     "restricted_types.py": "--panels 1",
+    "biennial_panels.py": "--panels 1 --types 1",
     "reading.py": "--rows 2000 --repeats 1",
     "keane_wolpin.py": "one",
     "demand_var.py": "",
