@@ -162,6 +162,8 @@ def panel_start(
         require_fitting(model, renumbered(panel, model))
         if result is None or not cloud.holds(cloud.stacked(panel.exact)):
             model = covering(model, panel.exact, stationary)
+    # A known first state says nothing of a single type, so its long run is not read.
+    option = "conditional" if option in STATIONARY and not stationary else option
     sample = Sample(model, panel, initial_state=option)
     panel = renumbered(panel, model)
     require_like(panel, model, panel if result is None else renumbered(result.panel, model))

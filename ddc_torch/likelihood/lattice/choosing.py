@@ -6,11 +6,12 @@ from contextlib import suppress
 
 import numpy as np
 
-from ddc_torch.errors import PanelError, SizeError
+from ddc_torch.errors import OptionError, PanelError, SizeError
 from ddc_torch.likelihood.lattice.gaps import gap_lengths, has_unseen_states, obstacle, sums_gaps
 from ddc_torch.likelihood.lattice.sums import Lattice
 from ddc_torch.likelihood.lattice.timeline import Timeline
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
+from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.support.torch_modes import outside_transforms
 
 MOST_EDGES, _MOST_UNASKED, _EDGES_IN_A_ROW = 3e7, 1e7, 20
@@ -28,6 +29,12 @@ def lattice_for(model: LikelihoodModel, panel: Observations, initial_state: str)
     is_required, extra = has_unseen or panel.missing == "integrate", _EDGES_IN_A_ROW * panel.n_rows
     if (cause := obstacle(model, panel)) and is_required:
         raise PanelError(f"what this panel does not show cannot be summed over. {cause}.")
+    if is_required and model.cloud is not None and initial_state in STATIONARY:
+        raise OptionError(
+            "With continuous variables, a stationary first state cannot join the sum over what "
+            'the panel does not show. Use initial_state="conditional" or "correlated", and give '
+            "any hidden stock first=. Or put those variables on a grid."
+        )
     if is_required and panel.missing == "skip" and gap_lengths(model, panel).any():
         raise PanelError(
             'the state after a gap is not seen in this model, so missing="skip" cannot take it as '

@@ -11,7 +11,7 @@ from fine_paths import delta_errors
 import ddc_torch as ddc
 from ddc_torch.counterfactuals.initial_conditions.start import panel_start
 from ddc_torch.counterfactuals.primitives import Baseline
-from ddc_torch.errors import PanelError
+from ddc_torch.errors import OptionError, PanelError
 
 S = ddc.states
 CHAIN = np.array([[0.7, 0.3], [0.4, 0.6]])
@@ -147,3 +147,27 @@ def test_a_panel_without_a_known_state_is_no_start():
     panel = ddc.Panel.from_frame(frame, **ROLES, model=model, missing="integrate")
     with pytest.raises(PanelError, match="no row shows the whole state"):
         ddc.paths(model, start=panel)
+
+
+def test_a_stationary_first_state_is_refused_beside_continuous_variables():
+    def model_with(first):
+        stock = S.Stock("cans", 3, {"1": 1}, {-1: 0.5, 0: 0.5}, hidden=True, first=first)
+        features = {"c": lambda x, a: a["1"] * (x.cans - 1 + x.sale)}
+        return ddc.Model([stock, S.Continuous("sale", 0.5)], 2, features, beta=0.8)
+
+    panel = ddc.simulate(model_with(None), 20, 3)
+    with pytest.raises(OptionError, match='Use initial_state="conditional"'):
+        ddc.estimate(model_with(None), panel)
+    # At θ = 0 the choices say nothing of the stock.
+    assert in_period_0(model_with([0.2, 0.3, 0.5]), panel)["mean"] == pytest.approx(1.3)
+
+
+def test_a_hidden_trait_may_begin_by_the_seen_state():
+    states = [S.Markov("sale", CHAIN), S.Trait("cans", range(3), hidden=True, first=tilted)]
+    features = {"c": lambda x, a: a["1"] * x.cans}
+    model = ddc.Model(states, 2, features, beta=0.8, parameters={"c": 1.0, "tilt": 0.5})
+    panel = ddc.simulate(model, 30, 4, start={"sale": np.arange(30) % 2})
+    chosen, levels = panel.action.view(30, 4).sum(1, keepdim=True).numpy(), np.arange(3)
+    joint = np.exp((0.5 - np.arange(30)[:, None] % 2 + chosen) * levels) / (1 + np.exp(levels)) ** 4
+    expected = np.mean(joint @ levels / joint.sum(1))
+    assert in_period_0(model, panel)["mean"] == pytest.approx(expected)
