@@ -10,9 +10,10 @@ Two cases need no fit. An order cannot hold if it changes a known transition, an
 changes only signs, which the formulas themselves show.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import reduce
 from itertools import cycle
 
 import torch
@@ -146,8 +147,10 @@ def renamed_weights(mixture: Mixture, order: Tensor) -> tuple[Tensor, Tensor, Te
 def in_order(fit: Fit) -> Fit:
     """Return the fit with its hidden values by falling share, as far as the model allows."""
     model = fit.problem.model
-    if fit.problem.sample.hidden is None or not fit.converged:
+    if not fit.converged:
         return fit
+    if fit.problem.sample.hidden is None:
+        return reduce(_with_positive_loading, normal_traits(model), fit)
     for _ in model.space.hidden:
         tried = (renamed(fit, order) for order in falling_orders(fit.mixture, model))
         if (reordered := next((each for each in tried if each is not None), None)) is None:
@@ -160,43 +163,72 @@ def in_order(fit: Fit) -> Fit:
 
 
 def _on_larger_side(fit: Fit, mirror: Tensor) -> Fit:
-    other, theta = None, _by_signs(fit, mirror[0])
+    def by_value(outcomes: Outcomes, logs: Tensor) -> Tensor:
+        return logs.unflatten(1, (mirror.shape[1], -1)).mT
+
+    places = _exogenous_order(fit.problem.model.space, mirror[0])
+    other, theta = None, _by_signs(fit, mirror[0], places, by_value)
     if theta is None:
         if (other := renamed(fit, mirror)) is None:
             return fit
         theta = other.state.theta
-    change = (theta - fit.state.theta).cpu()
-    changed = change.abs() > _NEAR * change.abs().amax(1, keepdim=True).clamp_min(_NEAR)
-    larger = (change * changed).gather(1, changed.int().argmax(1, keepdim=True)) > 0
-    if not larger.any():
+    if not (larger := _rises(fit, theta)).any():
         return fit
     if larger.all():
         return other or renamed(fit, mirror, theta) or fit
     return renamed(fit, mirror.where(larger, mirror.sort().values)) or fit
 
 
+def _with_positive_loading(fit: Fit, name: str) -> Fit:
+    """Mirror a normal trait where its loading is negative, for a fit that has no hidden paths."""
+    space, device = fit.problem.model.space, fit.state.theta.device
+    every, size = torch.arange(space.shape[1], device="cpu"), space.axis(name).size
+    places = every + (size - 1 - 2 * space.position(name, every)) * space.stride(name)
+
+    def by_value(outcomes: Outcomes, logs: Tensor) -> Tensor:
+        nodes = space.position(name, outcomes.panel.state).to(device)
+        return logs @ (nodes[:, None] == torch.arange(size, device=device)).to(logs)
+
+    theta = _by_signs(fit, torch.arange(size, device="cpu").flip(0), places, by_value)
+    if theta is None or not (larger := _rises(fit, theta)).any():
+        return fit
+    theta = theta.where(larger.to(device), fit.state.theta)
+    return _continued(fit, places.where(larger, every), theta) or fit
+
+
+def _rises(fit: Fit, theta: Tensor) -> Tensor:
+    """Mark, as (types, 1), where θ is above the fit's in the first parameter that differs."""
+    change = (theta - fit.state.theta).cpu()
+    changed = change.abs() > _NEAR * change.abs().amax(1, keepdim=True).clamp_min(_NEAR)
+    return (change * changed).gather(1, changed.int().argmax(1, keepdim=True)) > 0
+
+
 @torch.no_grad()
-def _by_signs(fit: Fit, mirror: Tensor) -> Tensor | None:
+def _by_signs(
+    fit: Fit, mirror: Tensor, places: Tensor, by_value: Callable[[Outcomes, Tensor], Tensor]
+) -> Tensor | None:
     """Return θ with those signs changed that mirror the utility and the outcomes, if any do.
 
     Mostly the mirror only turns some loadings round, and then it takes no fit to find. Each sign
-    in turn is changed if that brings the model nearer to its image.
+    in turn is changed if that brings the model nearer to its image. `mirror` reorders the hidden
+    values, and `places` the values of z. `by_value` gives an outcome's log densities a last
+    dimension of hidden values.
     """
     model, sample, theta = fit.problem.model, fit.problem.sample, fit.state.theta
     if any(is_given(variable, model.space.hidden) for variable in model.declaration.states):
         return None
     outcomes = [source for source in sample.sources if isinstance(source, Outcomes)]
-    places = _exogenous_order(model.space, mirror).to(theta.device)
+    mirror, places = mirror.to(theta.device), places.to(theta.device)
 
     def tables(at: Tensor) -> list[Tensor]:
-        logs = (each.term(at).log_density.unflatten(1, (len(mirror), -1)).mT for each in outcomes)
-        return [*model.flow(at), *(log.clamp_min(_UNLIKELY) for log in logs)]
+        logs = (each.term(at).log_density.clamp_min(_UNLIKELY) for each in outcomes)
+        return [*model.flow(at), *map(by_value, outcomes, logs)]
 
     def gap(tried: list[Tensor]) -> float:
         return float(sum((a - b).square().sum() for a, b in zip(tried, image, strict=True)))
 
     present = tables(theta)
-    orders = [places] * (len(present) - len(outcomes)) + [mirror.to(theta.device)] * len(outcomes)
+    orders = [places] * (len(present) - len(outcomes)) + [mirror] * len(outcomes)
     image = [
         t[..., order] if t.shape[-1] > 1 else t for t, order in zip(present, orders, strict=True)
     ]
@@ -222,19 +254,27 @@ def _exogenous_order(space: StateSpace, order: Tensor) -> Tensor:
     return seen + steps[order[..., torch.searchsorted(steps, every - seen)]]
 
 
-@torch.no_grad()
 def renamed(fit: Fit, order: Tensor, theta: Tensor | None = None) -> Fit | None:
     """Return the fit with that order of the hidden values, or None if that fits worse.
 
     It begins at `theta`, or else at a rough fit to the paths under their new names.
     """
+    places = _exogenous_order(fit.problem.model.space, order)
+    return _continued(fit, places, theta, order)
+
+
+@torch.no_grad()
+def _continued(
+    fit: Fit, places: Tensor, theta: Tensor | None, order: Tensor | None = None
+) -> Fit | None:
+    """Run on with each type's z at these `places`, from `theta` or else from paths in `order`."""
     problem, method, state = fit.problem, fit.method, fit.state
-    places = _exogenous_order(problem.model.space, order).to(state.theta.device)
-    by_type = zip(state.normalised, places, strict=True)
+    by_type = zip(state.normalised, places.to(state.theta.device), strict=True)
     normalised = torch.stack([values[..., rows] for values, rows in by_type])
     guess = Guess(state.theta if theta is None else theta, state.logits, normalised)
     with suppress(DDCError, torch.linalg.LinAlgError):
         if theta is None:
+            assert order is not None
             known = problem.on(problem.sample.with_posterior(*renamed_weights(fit.mixture, order)))
             rough = replace(method, tol=max(method.tol, _NEAR), max_iter=_STEPS)
             run = Run.from_guess(known, rough, guess)

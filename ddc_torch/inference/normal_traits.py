@@ -1,15 +1,21 @@
 """What a fit says of its normal traits: loadings of zero, and the error of the quadrature."""
 
+from contextlib import suppress
+from dataclasses import replace
+
 import numpy as np
 import scipy
 import torch
 from torch import Tensor
 
+from ddc_torch.errors import SizeError, SolverError, silently
 from ddc_torch.estimation.hidden_labels import normal_traits
 from ddc_torch.estimation.m_step import Curvature
 from ddc_torch.estimation.single_run import Fit
 from ddc_torch.inference.scores import local_likelihood, local_with_design
+from ddc_torch.likelihood.latent.hidden_paths import PathMixture
 from ddc_torch.models import Model
+from ddc_torch.parts.states.normal_trait import MOST_NODES, NormalTrait
 
 _SMALL, _NEGLIGIBLE = 1e-3, 1e-2
 _FINE = np.linspace(-5, 5, 201)
@@ -41,17 +47,62 @@ def zero_loadings(fit: Fit) -> list[tuple[int, int]]:
 
 @torch.no_grad()
 def quadrature_errors(fit: Fit) -> dict[str, Tensor]:
-    """Return how far each trait's exact integral would move θ, in standard errors, (types, d).
+    """Return how far a finer integral over each trait would move θ, in standard errors, (types, d).
+
+    That is one Newton step along the change in the total score.
+    """
+    changes = _by_splines(fit) if isinstance(fit.mixture, PathMixture) else _by_more_nodes(fit)
+    local, d, errors = local_likelihood(fit), fit.state.theta.shape[1], {}
+    for name, change in changes.items():
+        step = local.inverse @ change.flatten() / local.errors.clamp_min(1e-300)
+        errors[name] = step.view_as(change)[:, :d]
+    return errors
+
+
+def more_nodes(size: int) -> int:
+    """Return the number of nodes to try after this one."""
+    return min(2 * size - 1, MOST_NODES)
+
+
+def _by_more_nodes(fit: Fit) -> dict[str, Tensor]:
+    """Return the changes of the score in θ and the logits, from models with more nodes."""
+    problem, state = fit.problem, fit.state
+    if problem.model.is_game:
+        return {}  # On other nodes it might be solved for another equilibrium.
+    space, panel, changes = problem.model.space, problem.panel, {}
+    seen = {a.name: space.position(a.name, panel.state) for a in space.axes if not a.hidden}
+
+    @torch.inference_mode(False)
+    @torch.enable_grad()
+    def score(model: Model) -> Tensor:
+        model = model.unconstrained().with_parameters(state.theta).requires_grad_()
+        logits = state.logits.clone().requires_grad_()
+        values = {"pi_logits": logits[:, 0], "type_effects": logits[:, 1:]}
+        rows = replace(panel, state=model.space.encode_seen(seen), grid=model.space.signature)
+        options = {"initial_state": problem.initial_state}
+        loglik = torch.func.functional_call(model, values, (rows,), options) / panel.mean_weight
+        return torch.cat(torch.autograd.grad(loglik, [model.theta, logits]), 1)
+
+    # The finer model may not fit in memory, which is no fault of the estimate.
+    with silently(), suppress(SizeError, SolverError):
+        present = score(problem.model)
+        for name in normal_traits(problem.model):
+            finer = NormalTrait(name, more_nodes(space.axis(name).size))
+            changes[name] = score(problem.model.with_states(finer)) - present
+    return changes
+
+
+def _by_splines(fit: Fit) -> dict[str, Tensor]:
+    """Return the changes of the score in θ and the logits, as the integrals become exact.
 
     A unit's log-likelihood and scores are smooth in the trait, so splines through the nodes give
-    them on a fine grid. One Newton step then follows the change in the total score.
+    them on a fine grid.
     """
-    model, sample = fit.problem.model, fit.problem.sample
-    local, moments = local_with_design(fit)
+    model, sample, (_, moments) = fit.problem.model, fit.problem.sample, local_with_design(fit)
     mixture, paths = fit.mixture.with_terms(moments.design.terms), fit.mixture.paths
     summands = Curvature.of(moments, mixture).score_sums.summands
     weighted = paths.nodes.by_unit(summands * paths.smoothed[:, None])
-    sizes, errors = [axis.size for axis in model.space.hidden], {}
+    sizes, changes = [axis.size for axis in model.space.hidden], {}
     for name in normal_traits(model):
         axis = model.space.axis(name)
         nodes, place = axis.values.numpy(), model.space.hidden.index(axis)
@@ -64,10 +115,8 @@ def quadrature_errors(fit: Fit) -> dict[str, Tensor]:
         fine = logs.flatten(0, 1).softmax(0).view_as(logs)
         change = sample.units.weighted(spline.T @ fine - chances * mixture.posterior[:, None])
         of_theta = (scores * change[:, None]).sum((2, 3))
-        gradient = torch.cat([of_theta, change.sum(1) @ sample.units.covariates], 1)
-        step = local.inverse @ gradient.flatten() / local.errors.clamp_min(1e-300)
-        errors[name] = step.view_as(gradient)[:, : of_theta.shape[1]]
-    return errors
+        changes[name] = torch.cat([of_theta, change.sum(1) @ sample.units.covariates], 1)
+    return changes
 
 
 def _marginal(table: Tensor, sizes: list[int], place: int) -> Tensor:

@@ -110,6 +110,13 @@ def test_the_search_gives_the_stayers_their_declared_place(stayer, options):
     assert_close(result.pi, pi, 0.06)
 
 
+@pytest.mark.parametrize("options", [{"init": "sieve"}, {"init": "frequency"}, {"steps": 3}])
+@pytest.mark.parametrize("seed", [0, 3, 4])
+def test_starts_from_choice_probabilities_try_each_assignment(options, seed):
+    result = ddc.estimate(myopic(), myopic_fit().panel, seed=seed, **options, **CONDITIONAL)
+    assert_close(result.theta, myopic_fit().theta, 0.02)
+
+
 def test_types_with_the_same_restrictions_go_by_falling_share():
     theta = [[2.0, 0.0], [0.0, 1.0], [-1.5, 1.0]]
     model = firms(theta=theta, pi=[0.15, 0.6, 0.25], fixed={"profit[2]": 0})

@@ -5,9 +5,7 @@ from collections.abc import Iterator
 from ddc_torch.diagnostics.evidence import Evidence
 from ddc_torch.errors import DDCWarning, DegenerateFitWarning
 from ddc_torch.estimation.hidden_labels import normal_traits
-from ddc_torch.inference.normal_traits import quadrature_errors, zero_loadings
-from ddc_torch.likelihood.latent.hidden_paths import PathMixture
-from ddc_torch.parts.states.normal_trait import MOST_NODES
+from ddc_torch.inference.normal_traits import more_nodes, quadrature_errors, zero_loadings
 from ddc_torch.support.finding import Finding
 
 _TOLERATED = 0.3
@@ -24,7 +22,7 @@ def check(evidence: Evidence) -> Iterator[Finding]:
         is_common = model.n_types == 1 or model.names[k] in model.constraints.shared
         return model.names[k] if is_common else f"{model.names[k]}[{m + 1}]"
 
-    errors = quadrature_errors(fit) if isinstance(fit.mixture, PathMixture) else {}
+    errors = quadrature_errors(fit)
     if labels := [*dict.fromkeys(label(m, k) for m, k in zero_loadings(fit))]:
         message = (
             f"The estimate of {', '.join(map(repr, labels))} is zero: the units differ there by no "
@@ -36,10 +34,10 @@ def check(evidence: Evidence) -> Iterator[Finding]:
         if (size := float(moves.abs().max())) > _TOLERATED:
             moved = label(*divmod(int(moves.abs().argmax()), moves.shape[1]))
             n = model.space.axis(name).size
-            more = min(2 * n - 1, MOST_NODES)
+            more = more_nodes(n)
             message = (
-                f"The {n} nodes of {name!r} are too few for what a unit's data say of it: the "
-                f"exact integral would move {moved!r} by roughly {size:.1f} standard errors. Use "
+                f"The {n} nodes of {name!r} are too few for what a unit's data say of it: a "
+                f"finer integral would move {moved!r} by roughly {size:.1f} standard errors. Use "
                 f"model.with_states(ddc.states.NormalTrait({name!r}, n={more})), read the "
                 "panel again for that model, and go on until the estimate settles."
             )

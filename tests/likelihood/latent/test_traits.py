@@ -8,6 +8,7 @@ import pytest
 import torch
 from cases import assert_close
 from scipy.special import expit, logsumexp
+from torch.distributions import Normal
 
 import ddc_torch as ddc
 from ddc_torch.errors import DDCWarning, DegenerateFitWarning, ModelError, OptionError
@@ -52,10 +53,15 @@ def by_value(theta, values, weights, panel, stationary=False):
     return np.array(logs)
 
 
+def read(frame, model):
+    columns = {"unit": "unit", "time": "time", "action": "action"}
+    return ddc.Panel.from_frame(frame, **columns, model=model, missing="integrate")
+
+
 def in_steady_state(model, n_units):
     """Units whose first states and traits are drawn together, by starting them long before."""
     frame = ddc.simulate(model, n_units, 40).to_frame(model).query("time >= 30")
-    return ddc.Panel.from_frame(frame, unit="unit", time="time", action="action", model=model)
+    return read(frame, model)
 
 
 @pytest.mark.parametrize("stationary", [False, True])
@@ -183,18 +189,50 @@ def test_a_loading_of_zero_is_named_and_leaves_the_other_errors():
     assert loadings.max() > 0.1 and loadings.min() > -1e-6
 
 
-def test_too_few_nodes_are_found_with_the_size_of_their_error():
+@pytest.mark.parametrize("rows", ["time >= 0", "time != 7"])
+def test_too_few_nodes_are_found_with_the_size_of_their_error(rows):
     fine = firms(S.NormalTrait("taste", 41))
-    frame = ddc.simulate(fine, 400, 50).to_frame(fine)
+    frame = ddc.simulate(fine, 400, 50).to_frame(fine).query(rows)
 
     def fit(model):
-        panel = ddc.Panel.from_frame(frame, unit="unit", time="time", action="action", model=model)
-        return ddc.estimate(model, panel, init=model)
+        return ddc.estimate(model, read(frame, model), init=model)
 
     with pytest.warns(DDCWarning, match=r"5 nodes of 'taste' are too few.*n=9"):
         coarse = fit(firms(S.NormalTrait("taste", 5)))
     moved = float(((fit(fine).theta - coarse.theta) / coarse.standard_errors()).abs().max())
     assert 0.5 < coarse.findings[0].data["std_errors"] / moved < 1.5
+
+
+@pytest.mark.parametrize("has_outcome", [False, True])
+def test_across_gaps_each_types_loading_is_positive(has_outcome):
+    theta, options = np.array([[1, 3, 0.5, 0.4], [-1, 0.5, 0.6, -0.3]])[:, : 3 + has_outcome], {}
+    if has_outcome:
+        options["outcomes"] = {"pay": lambda t, x, a: Normal(t.gain * x.taste, 1.0)}
+        options["parameters"] = ["gain"]
+    model = firms(S.NormalTrait("taste", 17), theta=theta, pi=[0.6, 0.4], **options)
+    frame = ddc.simulate(model, 400, 8, start=0).to_frame(model).query("time != 3")
+    panel = read(frame, model)
+    result = ddc.estimate(model, panel)
+    theta[1, 2:] *= -1
+    mirrored = ddc.estimate(model, panel, init={"theta": theta, "pi": [0.6, 0.4]})
+    assert (result.theta[:, 2] > 0.2).all()
+    assert_close(mirrored.theta, result.theta, 1e-5)
+
+
+def test_a_traits_probabilities_may_read_the_first_state():
+    def first(t, x):
+        return torch.stack([t.odds * x.z, 0 * x.z], -1).softmax(-1)
+
+    trait = S.Trait("taste", [-1, 1], hidden=True, first=first)
+    model = firms(trait, parameters=["odds"], theta=[[1, 1.5, 1, 1.5]], bounds={"sd": (0, None)})
+    panel = ddc.simulate(model, 400, 10)
+    z = Z[panel.state[panel.first_rows] % 3]
+
+    def loglik(x):
+        return logsumexp(by_value(x, [-1, 1], expit([x[3] * z, -x[3] * z]), panel), 0).sum()
+
+    best = dense.maximum(loglik, [1, 1.5, 1, 1.5])
+    assert_close(ddc.estimate(model, panel, tol=1e-9).theta[0], best, 1e-6)
 
 
 def with_second(variable):
@@ -246,6 +284,19 @@ def test_the_default_search_ends_at_a_maximum_near_the_truth(name):
         fit = result.model
         (score,) = torch.autograd.grad(fit(result.panel), fit.theta)
         assert_close(score, torch.zeros_like(score), 1e-4)
+
+
+def test_anonymous_firms_have_the_long_run_of_each_value():
+    def industry(*traits, taste=None):
+        features = {"profit": lambda x, a: a["stay"] * (x.z + (x.taste if traits else taste))}
+        features["rivals"] = lambda x, a: -a["stay"] * x.rivals()
+        options = {"terminal": ["leave"], "firms": ddc.Firms(3, 1), "theta": [[0.5, 0.5]]}
+        states = [*traits, S.Markov("z", MOVES, Z)]
+        return ddc.Model(states, ["leave", "stay"], features, beta=0.9, **options)
+
+    found = ddc.solve(industry(S.Trait("taste", [-1, 1], hidden=True, first=[0.3, 0.7]))).shares
+    low, high = (ddc.solve(industry(taste=value)).shares for value in (-1, 1))
+    assert_close(found, 0.3 * low + 0.7 * high, 1e-8)
 
 
 @pytest.mark.parametrize(

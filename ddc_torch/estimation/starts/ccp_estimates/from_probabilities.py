@@ -12,9 +12,10 @@ from ddc_torch.estimation.design import build_design
 from ddc_torch.estimation.m_step import maximise
 from ddc_torch.estimation.outer_step.iterate import ROUGH, Guess
 from ddc_torch.estimation.starts.base import Proposal, Setting, Start
-from ddc_torch.estimation.starts.candidates import implied_logits, place
+from ddc_torch.estimation.starts.candidates import fit_weights, implied_logits, place
 from ddc_torch.estimation.starts.ccp_estimates.observed_play import partitions
-from ddc_torch.estimation.starts.screening import explore
+from ddc_torch.estimation.starts.nonlinear_refit import refitted
+from ddc_torch.estimation.starts.screening import explore, other_assignments
 from ddc_torch.likelihood import Design
 from ddc_torch.support.workspace import joined
 
@@ -23,6 +24,19 @@ _GAUSS_NEWTON_STEPS = 30
 
 def first_weights(setting: Setting, start: Start, rng: np.random.Generator) -> Tensor:
     """Return the types that `start` gives the units, screened if it asks; (types, units)."""
+    weights = _groups(setting, start, rng)
+    if not (orders := other_assignments(setting)):
+        return weights
+
+    def loglik(assigned: Tensor) -> float:
+        rough = fit_weights(setting, assigned)
+        return refitted(setting.pooled, rough.theta, rough.mixture(setting)).loglik
+
+    return max([weights, *(weights[order] for order in orders)], key=loglik)
+
+
+def _groups(setting: Setting, start: Start, rng: np.random.Generator) -> Tensor:
+    """Return those weights, with the groups in any order."""
     if setting.model.n_types == 1:
         return setting.model.origin.new_ones(1, setting.panel.n_units)
     source = start.proposals(setting, rng)
