@@ -23,8 +23,8 @@ from ddc_torch.parts.states.grid import StateSpace
 from ddc_torch.parts.states.properties import is_continuous, operators_of
 from ddc_torch.process.chains import n_exogenous
 from ddc_torch.process.discounting import Weight
-from ddc_torch.process.ergodic.traits import TraitClasses
 from ddc_torch.process.players import at_rest, joined_by_player, with_own_chains
+from ddc_torch.process.trait_classes import TraitClasses
 from ddc_torch.solvers import Linear, Solver
 from ddc_torch.support import workspace
 from ddc_torch.support.torch_modes import rebound, tracked_tensors, untracked

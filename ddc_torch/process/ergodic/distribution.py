@@ -241,8 +241,13 @@ def _with_gradient(policy: Policy, mass: Tensor) -> Tensor:
 
 
 def _eliminate(policy: Policy, matrix: Tensor) -> Tensor:
-    traits = policy.dynamics.traits
-    return eliminate(matrix) if traits is None else traits.eliminate(matrix)
+    """Return the long runs of (chains, n, n), class by class where there are hidden traits."""
+    if (traits := policy.dynamics.traits) is None:
+        return eliminate(matrix)
+    members = traits.grouped(torch.arange(matrix.shape[1], device=matrix.device)).T
+    blocks = matrix[:, members[:, :, None], members[:, None]]
+    within = eliminate(blocks.flatten(0, 1)).unflatten(0, blocks.shape[:2])
+    return traits.ungrouped(within.mT * traits.shares(matrix.device))
 
 
 def _matrix(policy: Policy) -> Tensor:

@@ -16,9 +16,9 @@ from ddc_torch.parts.states.estimated_transitions import estimated_in
 from ddc_torch.parts.states.properties import is_own
 from ddc_torch.process.chains import joined, n_exogenous
 from ddc_torch.process.dynamics import Blend, Dynamics
-from ddc_torch.process.ergodic.traits import TraitClasses
 from ddc_torch.process.firms.rivals import AnonymousRivals
 from ddc_torch.process.firms.tables import Industry
+from ddc_torch.process.trait_classes import TraitClasses
 from ddc_torch.support.torch_modes import tracked_tensors
 
 

@@ -15,7 +15,6 @@ from torch import Tensor
 from ddc_torch.operators import Dense
 from ddc_torch.parts.states import Trait, Variable
 from ddc_torch.parts.states.grid import StateSpace
-from ddc_torch.process.ergodic.elimination import eliminate
 from ddc_torch.support.device_transfers import sent
 from ddc_torch.support.torch_modes import outside_transforms
 
@@ -68,10 +67,3 @@ class TraitClasses:
     def shares(self, device: torch.device) -> Tensor:
         """Return the weights on this device."""
         return sent(torch.from_numpy(self.weights), device)
-
-    def eliminate(self, matrix: Tensor) -> Tensor:
-        """Return the long runs (chains, states) of the transitions (chains, states, states)."""
-        members = self.grouped(torch.arange(len(self.order), device=matrix.device)).T
-        blocks = matrix[:, members[:, :, None], members[:, None]]
-        within = eliminate(blocks.flatten(0, 1)).unflatten(0, blocks.shape[:2])
-        return self.ungrouped(within.mT * self.shares(matrix.device))
