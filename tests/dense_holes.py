@@ -265,6 +265,13 @@ class Survey:
         self.y, self.log_wage = self.table("y" + twin.suffixes[0]), self.table("log_wage")
         offered = np.array([self.table("offer" + s) != 0 for s in twin.suffixes])
         self.offered = [None] * self.shape[0] if offered.all() else offered.swapaxes(0, 1)
+        if twin.misreport and "active" in twin.x:
+            # Reports cannot be trusted, but a unit whose rows stop early is seen to be gone.
+            spans, last = self.ends - self.begins, self.actions[0, self.ends, range(self.shape[1])]
+            (gone,) = np.nonzero(
+                (self.ends < self.ends.max()) & (spans < spans.max()) & (last >= 0)
+            )
+            self.cells["active"][self.ends[gone] + 1, gone] = 0
         self.fits = self.fitting(twin.x)
 
     def table(self, name):

@@ -46,10 +46,16 @@ def _unseen_exits(timeline: Timeline) -> Iterator[Finding]:
     model, panel = timeline.model, timeline.panel
     if model.n_players > 1 or not model.declaration.terminal:
         return
+    goes_on = model.declaration.moves().goes_on
+    if count := int((timeline.has_ended & goes_on[timeline.report[:, 0]]).sum()):
+        note = (
+            f"{count:,} unit(s) stop early with no report of an end, which is read as a misreport"
+        )
+        yield Finding("misreported_exits", None, note, {"count": count})
     holes = int((timeline.leads_on & (timeline.report[:, 0] < 0)).sum())
     last = np.flatnonzero(np.roll(timeline.is_first, -1))
-    report, goes_on = timeline.report[last, 0], model.declaration.moves().goes_on
-    ended, time = (report >= 0) & ~goes_on[report], timeline.time[last]
+    report = timeline.report[last, 0]
+    ended, time = (report >= 0) & ~goes_on[report] | timeline.has_ended[last], timeline.time[last]
     early = time < time.max() - (report >= 0) * int(gap_lengths(model, panel).max())
     if model.space.period is not None:
         early &= timeline.seen[last, 0] < model.space.axes[0].size - 1

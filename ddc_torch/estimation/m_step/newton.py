@@ -180,7 +180,7 @@ class _Climb:
         quadratic = quadratic.evened() if sample.has_direct_parameters else quadratic
         newton = self._direction(quadratic, fits, longest)
         if freeing is not None:
-            frees = freeing.any(1)
+            frees = np.asarray(freeing.any(1))
             step = np.where(frees[:, None], freeing, newton.step)
             newton = Direction(
                 step, np.where(frees, 1.0, newton.slope), newton.drift, newton.regular & ~frees

@@ -10,7 +10,7 @@ from ddc_torch.support.memory_limits import require_memory
 
 _NUMBERS_IN_AN_EDGE = 24
 _REMEDY = (
-    'Leave out missing="integrate" if only periods are missing. Or end each unit at its first long '
+    'With one type, read gaps with missing="skip". Otherwise end each unit at its first long '
     "gap, fill in some of the cells, or give what is not seen fewer grid points."
 )
 

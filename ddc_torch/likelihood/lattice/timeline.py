@@ -56,6 +56,27 @@ class Timeline:
         return np.asarray(self.panel.time.numpy()[self.row] + self.before)
 
     @cached_property
+    def stops_early(self) -> Mask:
+        """Mark the last periods of units that were seen neither to the end nor for the longest."""
+        last, space = np.roll(self.is_first, -1), self.model.space
+        span = self.time[last] - self.time[self.is_first]
+        early = last & (self.time < self.time.max())
+        early[last] &= span < span.max()
+        if space.period is not None:
+            early &= self.seen[:, 0] < space.axes[0].size - 1
+        return early
+
+    @cached_property
+    def has_ended(self) -> Mask:
+        """Mark the periods that no row follows, and whose report may hide a terminal action."""
+        declared = self.model.declaration
+        if declared.misreport is None or not declared.terminal:
+            return np.zeros_like(self.is_row)
+        ending = entry_table(self.model, declared.misreport).toarray()[~declared.moves().goes_on]
+        report = self.report[:, 0]
+        return np.asarray(self.stops_early & (report >= 0) & ending.any(0)[report])
+
+    @cached_property
     def extras(self) -> Ints:
         """A number from 1 for what else a period shows: its offers, reports and outcomes."""
         model, panel = self.model, self.panel
@@ -77,7 +98,9 @@ class Timeline:
         offered = np.zeros((len(self.row), 0), bool)
         if panel.offered is not None:
             offered = panel.offered.numpy()[self.row] | ~self.is_row[:, None]
-        kind = labels(self.leads_on, *self.report.T, *offered.T, *(each[2] for each in paid))
+        kind = labels(
+            self.leads_on, self.has_ended, *self.report.T, *offered.T, *(each[2] for each in paid)
+        )
         some, n_actions = examples(kind), len(model.actions)
         explains = np.eye(n_actions, dtype=bool)
         if (misreport := model.declaration.misreport) is not None:
@@ -88,7 +111,8 @@ class Timeline:
         for player, names, has_wage in paid:
             fits[:, player] &= np.isin(model.actions, names) | ~has_wage[some, None]
         by_player = fits[:, np.arange(model.n_players)[:, None], moves.profiles]
-        return kind, by_player.all(1) & (moves.goes_on | ~self.leads_on[some, None])
+        may_end, may_go_on = ~self.leads_on[some, None], ~self.has_ended[some, None]
+        return kind, by_player.all(1) & np.where(moves.goes_on, may_go_on, may_end)
 
     def refuse(self, first: int, period: int, count: int) -> PanelError:
         """Return the error for data that cannot be followed from one period to a later one."""
