@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from whole import Whole, directions
+from whole import TRAIT, Whole, directions
 
 import ddc_torch as ddc
 
@@ -35,7 +35,7 @@ def outcome(seed):
         result = ddc.estimate(model, panel, tol=1e-9, **options)
         assert result.converged, "convergence"
         assert result.loglik >= float(model(panel, initial_state=has["first"]).detach()), "search"
-        if any(note for note in result.to_frame(None).note):
+        if any(note not in ("", "fixed") for note in result.to_frame(None).note):
             return "at a bound"
         check_estimate(case, result)
     return "right"
@@ -124,7 +124,7 @@ def test_a_hidden_state_to_six_digits(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("first", [2, 12, 22, 32, HIDDEN + 1, HIDDEN + 11])
+@pytest.mark.parametrize("first", [2, 12, 22, 32, HIDDEN + 1, HIDDEN + 11, TRAIT])
 def test_the_long_slice(first):
     assert [outcome(seed) for seed in range(first, first + 10)].count("right") >= 6
 

@@ -18,6 +18,8 @@ ACTIONS = ["run", "fix"]
 PRICES = [-1.0, 0.0, 1.0]
 CHAIN = np.array([[0.6, 0.4, 0.0], [0.25, 0.5, 0.25], [0.1, 0.3, 0.6]])
 LAST = 5
+TRAIT = 2000
+"""From this seed on, the hidden price never changes, and the second of two types is restricted."""
 
 
 def tensor(values):
@@ -82,6 +84,9 @@ class Whole:
             has["outcome"] = has["outcome"] or "normal"
             has["begins"] = has["begins"] or ("known" if has["price"] == "given" else None)
             has["first"] = "conditional" if has["begins"] else has["first"]
+        if seed >= TRAIT:
+            has |= {"price": "trait", "gaps": False, "first": "conditional", "types": 2}
+            has["begins"] = has["begins"] or "known"
         has["first"] = "conditional" if has["horizon"] else has["first"]
         has["final"] &= has["horizon"]
         has["reachable"] &= has["horizon"]
@@ -102,6 +107,7 @@ class Whole:
             unseen["first"] = [0.2, 0.3, 0.5] if has["begins"] == "known" else ddc.Free([1 / 3] * 3)
         price = {
             "known": lambda: S.Markov("price", CHAIN, PRICES, **unseen),
+            "trait": lambda: S.Trait("price", PRICES, **unseen),
             "dense": lambda: S.Markov("price", ddc.Free(even), PRICES, **unseen),
             "sparse": lambda: S.Markov(
                 "price", ddc.Free(scipy.sparse.csr_array(even)), PRICES, **unseen
@@ -153,7 +159,11 @@ class Whole:
         values = {n: np.resize(v, has["types"]) for n, v in truth.items() if n in model.names}
         self.shared = ["price_effect"] + ["price"] * (has["price"] in ("dense", "action"))
         pi = [0.6, 0.4] if has["types"] == 2 else None
-        return model.with_parameters(values, pi).constrain(shared=self.shared)
+        model = model.with_parameters(values, pi).constrain(shared=self.shared)
+        if has["price"] == "trait":
+            name = str(rng.choice([n for n in values if n not in self.shared and "." not in n]))
+            model = model.constrain(fixed={f"{name}[2]": values[name][1]})
+        return model
 
     def feature(self, name, x, a):
         rivals = a.rivals("fix") if self.players > 1 else 0
@@ -211,6 +221,8 @@ class Whole:
             price = torch.stack([below[:, 0], below[:, 1] - below[:, 0], 1 - below[:, 1]], 1)[now]
         elif kind == "given":
             price = torch.stack([sticky(t["stay"] / (1 + w))[p] for w, p in self.grid.tolist()])
+        elif kind == "trait":
+            price = sticky(1.0)[now]
         elif kind == "action":
             price = torch.stack([named("price.p0_"), tensor(CHAIN[::-1].copy())])[:, now]
         elif kind == "function":
