@@ -223,7 +223,8 @@ def test_the_command(trainer, command):
     options = ["model=entry_exit", "model.n_types=2", "data.n_units=300", f"trainer={trainer}"]
     saved = command.result(*options, "model.fixed={EC0[1]:1.0}", "model.bounds={FC0[2]:[-2,0]}")
     assert saved["converged"] and saved["theta"][0][5] == 1 != saved["theta"][1][5]
-    assert saved["theta"][1][3] == pytest.approx(-2)
+    # The panel is simulated at the bound, as the design's -3.5 lies beyond it.
+    assert saved["truth"]["theta"][1][3] == -2 <= saved["theta"][1][3] < -1.8
 
 
 @pytest.mark.parametrize(
