@@ -110,6 +110,7 @@ nav:
       - Read data:
           - how-to/panels.md
           - how-to/missing.md
+          - how-to/misreport.md
           - how-to/firm-data.md
           - how-to/files.md
           - how-to/transitions.md
