@@ -104,13 +104,7 @@ def completed(panel: Rows, model: Model, cells: Cells) -> tuple[Rows, list[Findi
     """Return the panel with these cells and those that follow from them, and any fault."""
     is_true = model.declaration.misreport is None
     panel = forget_reports(panel, model, cells)
-    for player in range(model.n_players) if (exits := model.space.exits) else ():
-        assert exits is not None
-        place = (
-            cells.is_gone(player) & cells.unseen[:, cells.action(player)],
-            cells.action(player),
-        )
-        cells.values[place], cells.unseen[place] = exits.stand_in, False
+    _settle_the_gone(model, cells)
     while True:
         if is_true and cells.unseen.any():
             _match_lags(panel, model, cells)
@@ -120,6 +114,17 @@ def completed(panel: Rows, model: Model, cells: Cells) -> tuple[Rows, list[Findi
         # An action that was the only one gives the next row's lag.
         if not (is_true and _fill_sole_actions(placed, model, cells)):
             return placed, []
+
+
+def _settle_the_gone(model: Model, cells: Cells) -> None:
+    """Fill in the cells of the players who have left a game, which are no holes."""
+    if (exits := model.space.exits) is None:
+        return
+    for player in range(model.n_players):
+        gone, action = cells.is_gone(player), cells.action(player)
+        own = [cells.variable(model.space.name_for(name, player)) for name in exits.resting]
+        cells.values[gone & cells.unseen[:, action], action] = exits.stand_in
+        cells.unseen[:, [*own, action]] &= ~gone[:, None]
 
 
 def _match_lags(panel: Observations, model: Model, cells: Cells) -> None:
@@ -162,15 +167,20 @@ def _unreachable(panel: Observations, model: Model, cells: Cells, unlisted: Mask
     return row_finding(panel, "unreachable", unlisted, fault, rest, fatal=True)
 
 
-def hole_words(panel: Observations) -> list[str]:
-    """Count the unseen cells, and the periods in gaps that are to be summed over, in words."""
-    copies = np.ones(panel.n_rows) if panel.frequency is None else panel.frequency[panel.unit]
+def count_of(panel: Observations, by_row: np.ndarray) -> int:
+    """Add up a count over the rows, each as often as its unit's frequency says."""
+    copies = 1 if panel.frequency is None else panel.frequency[panel.unit].numpy()
+    return int((by_row * copies).sum())
+
+
+def hole_words(panel: Observations, with_gaps: bool) -> list[str]:
+    """Count the unseen cells, and `with_gaps` the periods in gaps, in words."""
     skipped = np.diff(panel.time.numpy(), prepend=0) - 1
     skipped[panel.first_rows.numpy()] = 0
     counts = {
         "unseen action": panel.unseen_actions.sum(1),
         "incomplete state": panel.unseen_states,
-        "missing period": skipped.clip(0) * (panel.missing == INTEGRATE),
+        "missing period": skipped.clip(0) * with_gaps,
     }
-    totals = {noun: int(count @ np.asarray(copies)) for noun, count in counts.items()}
+    totals = {noun: count_of(panel, count) for noun, count in counts.items()}
     return [f"{total:,} {noun}{'s' * (total > 1)}" for noun, total in totals.items() if total]

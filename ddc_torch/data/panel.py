@@ -494,7 +494,7 @@ class Panel(Observations):
         if self.net_only is not None:
             n_net = int(self.net_only.numpy()[period_begins(self)].sum())
             parts.append(f"only net changes in {n_net:,} market-periods")
-        parts += [*hole_words(self), *sampling_words(self)]
+        parts += [*hole_words(self, self.missing == INTEGRATE), *sampling_words(self)]
         parts += [f"outcomes {listing(list(self.outcomes))}"] if self.outcomes else []
         return f"Panel({', '.join(parts)})"
 

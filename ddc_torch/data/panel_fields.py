@@ -12,6 +12,7 @@ from ddc_torch.data.empty_cells import INTEGRATE, require_treatment
 from ddc_torch.data.reading.sampling import MOST_COPIES
 from ddc_torch.errors import PanelError
 from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.lattice.gaps import SUMMED
 from ddc_torch.support.device_transfers import on_cpu
 
 
@@ -30,9 +31,12 @@ def checked_fields(panel: Observations) -> dict[str, Any]:
         fields[name] = values.long()
     if panel.true_types is not None:
         fields["true_types"] = _tensor(panel.true_types, "true_types", "unit", {})
+    if panel.true_actions is not None:
+        fields["true_actions"] = _tensor(panel.true_actions, "true_actions", "row", sizes, True)
     if panel.offered is not None:
         fields["offered"] = _tensor(panel.offered, "offered", "row", sizes, table=True).bool()
-    require_treatment(panel.missing)
+    if not (isinstance(panel.missing, str) and panel.missing == SUMMED):
+        require_treatment(panel.missing)
     if panel.unseen is not None:
         unseen = _tensor(panel.unseen, "unseen", "row", sizes, table=True).bool()
         fields["unseen"] = unseen if bool(unseen.any()) else None

@@ -99,8 +99,18 @@ def first_variables(space: StateSpace, states: Tensor) -> dict[str, Tensor]:
 
 
 def _observed_first(space: StateSpace, panel: Observations) -> dict[str, Tensor]:
-    exact = {FIRST + name: values[panel.first_rows] for name, values in panel.exact.items()}
-    return first_variables(space, panel.state[panel.first_rows]) | exact
+    """Return each unit's first whole state as covariates.
+
+    A unit that has none is not in the likelihood, and gets the others' means.
+    """
+    rows = panel.first_rows if panel.unseen is None else torch.from_numpy(panel.first_known_rows)
+    exact = {FIRST + name: values[rows] for name, values in panel.exact.items()}
+    first = first_variables(space, panel.state[rows]) | exact
+    if panel.unseen is None or bool((known := rows >= 0).all()):
+        return first
+    return {
+        name: each.where(known, each[known].mean().nan_to_num()) for name, each in first.items()
+    }
 
 
 def _lacks_base(category: str, known: dict[str, Tensor]) -> bool:

@@ -14,6 +14,7 @@ from ddc_torch.counterfactuals.fit.markets import compare_markets
 from ddc_torch.counterfactuals.fit.means import Choices, Means, Transitions
 from ddc_torch.counterfactuals.fit.outcomes import Outcomes
 from ddc_torch.counterfactuals.grid_formula import Measures
+from ddc_torch.counterfactuals.initial_conditions.first_cases import from_known_states
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import OptionError
 from ddc_torch.likelihood.observed.mismatches import renumbered, require_fitting
@@ -175,7 +176,7 @@ class Result(EstimateWithErrors):
         panel = self.panel if panel is None else panel
         require_fitting(self._model, panel := renumbered(panel, self._model))
         self._require_same_formulas()
-        return panel
+        return from_known_states(panel, self._model, self.initial_state)
 
     def _require_no_firms(self, method: str, instead: str) -> None:
         if self._model.firms is not None:

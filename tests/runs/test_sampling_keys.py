@@ -49,6 +49,17 @@ def test_a_table_is_read_with_them(command, mixture):
     assert "no column 'mass'" in command.refusal(mixture, "data.weight=mass")
 
 
+def test_a_table_is_read_with_empty_cells(command, mixture):
+    frame = pd.read_csv("panel.csv")
+    column = frame.columns[-1]
+    frame.assign(**{column: frame[column].mask(frame.index == 1)}).to_csv("panel.csv", index=False)
+    assert 'missing="integrate"' in command.refusal(mixture, "model.n_types=1")
+    command.result(mixture, "model.n_types=1 data.missing=integrate")
+    panel = ddc.load("run/result.ddc").panel
+    assert panel.missing == "integrate" and int(panel.unseen.sum()) == 1
+    assert panel_digest(panel) != panel_digest(dataclasses.replace(panel, unseen=None))
+
+
 def test_the_bus_increments_are_weighted(data_dir):
     path, seen = data_dir / "bus_engine" / "rust_bus.csv", {}
 

@@ -29,8 +29,10 @@ from ddc_torch.counterfactuals.shared_region import shared_resolution
 from ddc_torch.counterfactuals.timing import Timing
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.validation.departures import survivors_only
+from ddc_torch.data.validation.rows import only_rows
 from ddc_torch.errors import ConvergenceWarning, OptionError, warn
 from ddc_torch.estimation.estimated import Estimate
+from ddc_torch.likelihood.observed.cells import shows
 from ddc_torch.models import Model
 from ddc_torch.models.resolution import at_resolution
 from ddc_torch.support.memory_limits import require_memory
@@ -57,7 +59,10 @@ class _Steps:
 
 @torch.no_grad()
 def compare(result: Estimate, panel: Panel, means: Means, by: str | None) -> pd.DataFrame:
-    """Tabulate the observed and the predicted `means`, by their labels and the step."""
+    """Tabulate the observed and the predicted `means`, by their labels and the step.
+
+    Each unit's first row must show every variable that any row shows.
+    """
     model = result._model
     clock, first, shown = _clock(model, panel, by)
     steps = _steps(model, panel, first, means)
@@ -91,6 +96,8 @@ def _clock(
     if by != time or (model.has_horizon and by == model.space.period):
         require_age(model, by, "time")
         axis = model.space.axis(str(model.space.period))
+        if not shows(panel, model, [axis.name]).any():
+            raise OptionError(f"No row of the panel shows {axis.name!r}. Leave out by=.")
         first = model.space.position(axis.name, panel.state[panel.first_rows])
         return axis.name, first.numpy(), axis.shown
     return time, panel.time[panel.first_rows].numpy(), np.asarray
@@ -126,6 +133,7 @@ def _counted(model: Model, panel: Panel, period: np.ndarray) -> np.ndarray:
     last = np.append(panel.first_rows.numpy()[1:], panel.n_rows) - 1
     ending = [model.actions.index(name) for name in model.declaration.terminal]
     ended = np.isin(panel.action.numpy()[last], ending).all(1) & (model.firms is None)
+    ended &= ~panel.unseen_actions[last].any(1)
     periods = np.arange(len(there))[:, None]
     dates = periods + panel.time[panel.first_rows].numpy()
     counted: np.ndarray = there | (
@@ -164,7 +172,10 @@ def _predicted(
 ) -> np.ndarray:
     """Return the model's means in the `frame`'s rows, on a basis on which they have settled."""
     model, baseline = result._model, Baseline.of(result._solution, result.pi)
-    population_at, own = panel_start(panel, model, result)
+    # No choice is seen in the prior, so the later rows' holes need not be summed over.
+    is_discrete = model.cloud is None and model.firms is None
+    begun = only_rows(panel, panel.first_rows.numpy()) if is_discrete else panel
+    population_at, own = panel_start(begun, model, result)
     population = population_at(baseline)
     prior = population.prior()
 

@@ -5,6 +5,7 @@ A column of wages has the mean of the offers that are accepted, in logs and in l
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache, partial
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -13,10 +14,12 @@ import torch
 from torch import Tensor
 
 from ddc_torch.counterfactuals.accepted_wages import wage_actions
-from ddc_torch.counterfactuals.fit.means import Means, mean_of
+from ddc_torch.counterfactuals.fit.means import Means, mean_of, reports_at
 from ddc_torch.counterfactuals.paths import Place
 from ddc_torch.data.panel import Panel
 from ddc_torch.errors import OptionError
+from ddc_torch.likelihood.observed.reported import possible_reports
+from ddc_torch.likelihood.observed.seen_choices import paying_actions
 from ddc_torch.likelihood.terms.outcomes import outcome_rows
 from ddc_torch.models import Model
 from ddc_torch.parts.utility.outcome_formulas import Rows, unchecked
@@ -44,10 +47,11 @@ class Outcomes(Means):
     levels = ("outcome", "action")
 
     def __init__(self, model: Model, panel: Panel) -> None:
-        self._model, columns = model, []
+        self._model, self._panel, columns = model, panel, []
         for rows in outcome_rows(model, panel.state, panel.action, panel.exact):
             if rows.name in panel.outcomes:
-                values = np.where(rows.gone, np.nan, panel.outcomes[rows.name].numpy())
+                lacking = rows.gone | panel.unseen_actions[:, rows.player or 0]
+                values = np.where(lacking, np.nan, panel.outcomes[rows.name].numpy())
                 column = _Column(rows.name, rows, values, [])
                 column.actions.extend(np.unique(column.taken[~np.isnan(column.values)]).tolist())
                 columns.append(column)
@@ -75,14 +79,17 @@ class Outcomes(Means):
 
     def expected(self, place: Place) -> Tensor:
         """Return the total and the count of each outcome under each of its actions."""
-        wages = self._model.declaration.wage_columns
-        return torch.cat(
-            [
-                (_accepted if column.rows.name in wages else _declared)(place, column, action)
-                for column in self._columns
-                for action in column.actions
-            ]
-        )
+        model, parts = self._model, []
+        paying = {name: actions for _, name, actions in paying_actions(model)}
+        reports, sources = reports_at(place, model), possible_reports(model)
+        for column in self._columns:
+            wage_of = paying.get(column.rows.name)
+            under = cache(partial(_declared if wage_of is None else _accepted, place, column))
+            has_it = [wage_of is None or name in wage_of for name in model.actions]
+            for reported in column.actions:
+                taken = np.flatnonzero(sources[:, reported] & has_it).tolist()
+                parts.append(torch.stack([reports[k, reported] * under(k) for k in taken]).sum(0))
+        return torch.cat(parts)
 
     def predicted(self, sums: np.ndarray, step: np.ndarray, weights: np.ndarray) -> np.ndarray:
         pairs, means = iter(sums.reshape(-1, 2, sums.shape[1])), []
@@ -103,10 +110,13 @@ class Outcomes(Means):
         """
         seen, rates = ~np.isnan(column.values), []
         exists = _means(column.rows, self._model.theta.detach()).isfinite().any(0).cpu().numpy()
+        # Where the state is unseen, the data do not say whether the outcome exists.
+        whole = ~self._panel.unseen_states & ~self._panel.unseen_actions.any(1)
         for action in column.actions:
-            taken = weights * (column.taken == action)
+            taken = weights * (column.taken == action) * whole
             shown, possible = (np.bincount(step, taken * m, n_steps) for m in (seen, seen | exists))
-            rates.append(np.nan_to_num(mean_of(shown, possible), nan=shown.sum() / possible.sum()))
+            overall = shown.sum() / possible.sum() if possible.any() else 1.0
+            rates.append(np.nan_to_num(mean_of(shown, possible), nan=overall))
         return np.stack(rates)
 
 

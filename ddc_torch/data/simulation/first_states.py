@@ -12,6 +12,7 @@ from ddc_torch.data.panel import Panel
 from ddc_torch.data.simulation.markets import market_states
 from ddc_torch.errors import ModelError, OptionError
 from ddc_torch.likelihood.observed.mismatches import renumbered, require_match
+from ddc_torch.likelihood.observed.reported import as_reported
 from ddc_torch.models import Model
 from ddc_torch.parts.argument_checks import as_float64
 from ddc_torch.parts.endogenous_moves import first_positions
@@ -33,14 +34,19 @@ def given_states(model: Model, start: Any, n_units: int, label: str) -> Tensor:
 
 
 def panel_start(model: Model, panel: Panel, n_units: int) -> dict[str, Any]:
-    """Return the observed variables' values in the first rows of a panel of so many units."""
+    """Return the observed variables' values in each unit's first whole state."""
     if panel.n_units != n_units:
         raise OptionError(
             f"start is a panel of {panel.n_units:,} units, but n_units is {n_units:,}. Give "
             "n_units=panel.n_units, or take some units with panel.select."
         )
     require_match(model, panel := renumbered(panel, model))
-    space, rows = model.space, panel.first_rows
+    space, rows = model.space, torch.from_numpy(as_reported(panel, model).first_known_rows)
+    if count := int((rows < 0).sum()):
+        raise OptionError(
+            f"start is a panel in which {count:,} unit(s) have no row with every state variable "
+            "seen. Take the others with panel.select(panel.first_known_rows >= 0), or leave it out."
+        )
     return {
         axis.name: panel.exact[axis.name][rows]
         if axis.continuous

@@ -42,6 +42,7 @@ from ddc_torch.data.simulation.random_streams import (
     Stream,
     warn_if_shared,
 )
+from ddc_torch.data.simulation.recording import as_recorded, pattern_of, with_reports
 from ddc_torch.equations.real_values import beyond_the_points, next_values, reaching
 from ddc_torch.equations.solve import ModelSolution, solve
 from ddc_torch.errors import OptionError
@@ -75,6 +76,7 @@ def simulate(
     *,
     start: Any = None,
     covariates: Mapping[str, Any] | None = None,
+    like: Panel | None = None,
 ) -> Panel:
     """Draw units' types, first states, choices, outcomes and accepted wages.
 
@@ -94,6 +96,8 @@ def simulate(
             run. A continuous trait must be named; if only those are, the rest is as by default.
         covariates: Each unit's value of every covariate that the model's types depend on. A
             category's values are labels, and one that the model does not know is refused.
+        like: A panel of `n_units` units, whose periods and holes each unit copies, within
+            `n_periods` of its first row.
     """
     n_units = positive_integer(n_units, "n_units", OptionError)
     n_periods = positive_integer(n_periods, "n_periods", OptionError)
@@ -108,6 +112,8 @@ def simulate(
     )
     if isinstance(model, ModelSolution):
         model._require_same_model()
+    if like is not None:
+        like = pattern_of(like, declared, n_units, is_given_start=isinstance(start, Panel))
     if isinstance(start, Panel):
         start = panel_start(declared, start, n_units)
     # A generator of its own keeps the real values' noise apart from any that drew their start.
@@ -141,9 +147,10 @@ def simulate(
     covariates = {name: v for name, v in traits.items() if not name.startswith(FIRST)}
     panel, space = renumbered(replace(panel, covariates=covariates), declared), declared.space
     warn_if_shared(rng, _inputs(panel, declared, None if start is None else first), seed)
-    panel = with_outcomes(panel, declared, rng)
+    panel = with_reports(with_outcomes(panel, declared, rng), declared, rng)
     truth = {axis.name: space.position(axis.name, panel.state) for axis in space.hidden}
-    return replace(panel, state=space.seen(panel.state), true_hidden=truth) if truth else panel
+    panel = replace(panel, state=space.seen(panel.state), true_hidden=truth) if truth else panel
+    return as_recorded(panel, declared, like, rng)
 
 
 def _first_states(model: Model, start: Any, n_units: int, rng: Stream) -> Tensor | None:

@@ -15,6 +15,7 @@ from ddc_torch.data.reading.columns import Mask
 from ddc_torch.data.validation.impossible_moves import next_places
 from ddc_torch.data.validation.rows import by_period
 from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.observed.cells import shows
 from ddc_torch.likelihood.observed.consecutive import draws_of, follows, positions_of, profiles_of
 from ddc_torch.models import Model
 from ddc_torch.parts.states import Controlled, Endogenous, Exogenous, Variable
@@ -32,12 +33,15 @@ def survivors_only(panel: Observations, model: Model) -> str | None:
     leaves, could_stay = departures(panel := by_period(panel), model)
     for variable, axis, position in absorbing_values(model):
         at_value = positions_of(panel, model, [axis]) == position
+        at_value &= (seen := shows(panel, model, [axis.name]))
         if at_value.any():
-            gone, others = (leaves[could_stay & side] for side in (at_value, ~at_value))
+            gone, others = (leaves[could_stay & side] for side in (at_value, seen & ~at_value))
             usual_rate = others.sum() / max(len(others), 1)
             lost = gone.sum() >= _SEVERAL and gone.mean() > 0.25 + usual_rate
         elif isinstance(variable, Endogenous):
-            destinations = next_places(panel, model, axis, np.flatnonzero(leaves))
+            destinations = next_places(
+                panel, model, axis, np.flatnonzero(leaves & _is_whole(panel))
+            )
             lost = (destinations == position).sum() >= _SEVERAL
         else:
             lost = missed_arrivals(panel, model, variable, axis, position, model.theta) >= _SEVERAL
@@ -57,10 +61,18 @@ def departures(panel: Observations, model: Model) -> tuple[Mask, Mask]:
     could_stay = (panel.time < panel.time.max()).numpy()
     if model.firms is None:
         could_stay &= ~model.declaration.moves().all_leave[profiles_of(panel, model)]
+        # An action that is unseen may have been the last.
+        could_stay &= ~panel.unseen_actions.any(1) | (not model.declaration.terminal)
     if model.space.period is not None:
         period = positions_of(panel, model, model.space.axes[:1])
-        could_stay &= period < period.max()
+        seen = shows(panel, model, [model.space.period])
+        could_stay &= seen & (period < period.max(initial=0, where=seen))
     return could_stay & np.append(np.diff(panel.unit.numpy()) != 0, True), could_stay
+
+
+def _is_whole(panel: Observations) -> Mask:
+    """Mark the rows that lack no cell."""
+    return np.asarray(~panel.unseen_states & ~panel.unseen_actions.any(1))
 
 
 def absorbing_values(
@@ -96,9 +108,10 @@ def missed_arrivals(
     panel: Observations, model: Model, variable: Variable, axis: Axis, position: int, theta: Tensor
 ) -> float:
     """Return the expected transitions to a value, or 0 if the panel has that value somewhere."""
-    if (positions_of(panel, model, [axis]) == position).any():
+    if ((positions_of(panel, model, [axis]) == position) & shows(panel, model, [axis.name])).any():
         return 0.0
-    moves = draws_of(panel, model, variable, np.flatnonzero(follows(panel)))
+    from_whole = follows(panel) & np.roll(_is_whole(panel), 1)
+    moves = draws_of(panel, model, variable, np.flatnonzero(from_whole))
     arrivals = 0.0
     for move in moves:
         if isinstance(operator := move.operator, Estimated):

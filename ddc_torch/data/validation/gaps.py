@@ -27,7 +27,7 @@ def gap_findings(panel: Observations, model: Model) -> Iterator[Finding]:
     fault = f"{panel.column('time')!r} jumps by {int(panel.time[row] - panel.time[row - 1])}"
     sound = "which is sound if the gap has nothing to do with the choices."
     rest, cause = f". The choices on both sides of a gap are used, {sound}", cause_of_bias(model)
-    if summed := sums_gaps(model, panel) and not obstacle(model, panel):
+    if summed := is_summed(panel, model):
         rest = f". The likelihood sums over the missing periods, {sound}"
     elif cause:
         rest = f". {cause}. The likelihood leaves that out, so many gaps bias the estimate. "
@@ -39,6 +39,11 @@ def gap_findings(panel: Observations, model: Model) -> Iterator[Finding]:
     is_meant = panel.missing is not None and (summed or not cause)
     yield replace(finding, category=None) if is_meant else finding
     yield from _period_against_time(panel, model, panel.missing == "integrate")
+
+
+def is_summed(panel: Observations, model: Model) -> bool:
+    """Return whether the panel has gaps over which the likelihood sums."""
+    return sums_gaps(model, panel) and not obstacle(model, panel)
 
 
 def remedy_for_gaps(panel: Observations, model: Model) -> str:
@@ -95,12 +100,12 @@ def _may_be_no_gap(panel: Observations, model: Model) -> bool:
     return bool((_steps(panel, model)[1][after_gap(panel)] == 1).all())
 
 
-def _period_against_time(panel: Observations, model: Model, summed: bool) -> Iterator[Finding]:
+def _period_against_time(panel: Observations, model: Model, fatal: bool) -> Iterator[Finding]:
     """Report gaps over which the `Period` rises by another amount than time does.
 
-    No path leads across such a gap, so it cannot be `summed` over.
+    That is `fatal` where missing values of the `Period` are filled in from time.
     """
-    if model.space.period is None or (_may_be_no_gap(panel, model) and not summed):
+    if model.space.period is None or (_may_be_no_gap(panel, model) and not fatal):
         return
     (elapsed, risen), seen = _steps(panel, model), shows(panel, model, [model.space.period])
     if (bad := after_gap(panel) & seen & np.roll(seen, 1) & (risen > 0) & (risen != elapsed)).any():
@@ -113,4 +118,4 @@ def _period_against_time(panel: Observations, model: Model, summed: bool) -> Ite
             ", but a Period rises by one in each period. Correct one of the two columns, or give "
             "the Period's column as time= too."
         )
-        yield row_finding(panel, "period_against_time", bad, fault, rest, summed)
+        yield row_finding(panel, "period_against_time", bad, fault, rest, fatal)

@@ -38,6 +38,7 @@ def take_rows(panel: Rows, rows: Tensor, units: Tensor, unit: Tensor) -> Rows:
         net_only=None if panel.net_only is None else panel.net_only[rows],
         outcomes={name: values[rows] for name, values in panel.outcomes.items()},
         true_hidden={name: values[rows] for name, values in panel.true_hidden.items()},
+        true_actions=None if panel.true_actions is None else panel.true_actions[rows],
         weight=None if panel.weight is None else panel.weight[units],
         frequency=None if panel.frequency is None else panel.frequency[units],
         cluster=None if cluster is None else torch.from_numpy(renumbered(cluster[units].numpy())),
@@ -51,6 +52,19 @@ def only_rows(panel: Rows, kept: Mask | Ints) -> Rows:
     begins = np.diff(unit, prepend=-1) != 0
     places = rows, unit[begins], begins.cumsum() - 1
     return take_rows(panel, *(torch.from_numpy(each.astype(np.int64)) for each in places))
+
+
+def from_first_known(panel: Rows) -> Rows:
+    """Begin each unit at its first row with a whole state, and drop the units that have none."""
+    if panel.unseen is None:
+        return panel
+    first = panel.first_known_rows[panel.unit.numpy()]
+    if not (kept := (first >= 0) & (np.arange(panel.n_rows) >= first)).any():
+        raise PanelError(
+            "no unit has a row in which every state variable is seen, so none has a state to "
+            "begin from. Give every variable's value in one row of each unit."
+        )
+    return panel if kept.all() else only_rows(panel, kept)
 
 
 def by_period(panel: Rows) -> Rows:

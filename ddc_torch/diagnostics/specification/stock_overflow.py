@@ -20,7 +20,9 @@ def check(evidence: Evidence) -> Iterator[Finding]:
     """Look for such stocks from the panel's states. A final value makes the utility nonlinear."""
     fit = evidence.fit
     if not evidence.model.is_linear:
-        yield from short_stocks(evidence.model, fit.state.theta, fit.problem.panel.state)
+        panel = fit.problem.panel
+        seen = panel.state[torch.from_numpy(~panel.unseen_states)]
+        yield from short_stocks(evidence.model, fit.state.theta, seen)
 
 
 def short_stocks(model: Structure, theta: Tensor, seen: Tensor) -> Iterator[Finding]:

@@ -8,10 +8,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from ddc_torch.data.empty_cells import completed
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.simulation.normal_choices import drawn_choices, own_inputs, wage_columns
+from ddc_torch.data.simulation.recording import periods_since_first, with_missing_outcomes
 from ddc_torch.data.simulation.simulate import next_states, simulate, with_outcomes
 from ddc_torch.data.state_columns import named_states
+from ddc_torch.data.validation.gaps import is_summed
+from ddc_torch.data.validation.rows import only_rows
 from ddc_torch.equations import Bellman
 from ddc_torch.equations.solve import ModelSolution
 from ddc_torch.errors import OptionError
@@ -19,8 +23,11 @@ from ddc_torch.estimation.design import site_values
 from ddc_torch.inference.resampling.markets import seen_alike
 from ddc_torch.inference.sensitivity import level_at
 from ddc_torch.likelihood import Sample
+from ddc_torch.likelihood.lattice.timeline import rows_used
+from ddc_torch.likelihood.observed.cells import Cells, shows
 from ddc_torch.likelihood.observed.consecutive import profiles_of
 from ddc_torch.likelihood.observed.mismatches import renumbered
+from ddc_torch.likelihood.observed.reported import as_reported
 from ddc_torch.likelihood.shares import covariate_matrix
 from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.models import Model
@@ -34,19 +41,28 @@ from ddc_torch.shocks.family import Inputs
 def resimulate(
     solution: ModelSolution, panel: Panel, initial_state: str, rng: np.random.Generator
 ) -> Panel:
-    """Keep the units, their lengths and covariates, and first states that are conditioned on.
+    """Keep the units, their lengths, holes and covariates, and any first states that are given.
 
     Where the data lie off the grid or have choice sets, the exogenous variables and the sets keep
     their observed paths. Continuous variables are drawn anew, but for traits.
     """
-    model, lengths, panel = solution.model, panel.unit.bincount(), renumbered(panel, solution.model)
+    model, stationary = solution.model, initial_state in STATIONARY
+    panel = as_reported(renumbered(panel, model), model)
     if model.firms is not None:
-        return _markets(solution, panel, initial_state in STATIONARY, rng)
+        return _markets(solution, panel, stationary, rng)
+    if panel.unseen is not None:
+        panel = only_rows(panel, rows_used(model, panel, initial_state))
+    by_row = (bool(panel.exact) and model.cloud is None) or panel.offered is not None
+    has_gaps = is_summed(panel, model)
+    if has_gaps or panel.unseen is not None or model.declaration.misreport is not None:
+        if not by_row:
+            return _with_holes(solution, panel, stationary, rng)
+        _require_whole_paths(panel, model, has_gaps)
+    lengths = panel.unit.bincount()
     if model.declaration.terminal:
         # A unit that ended would otherwise have been followed for as long as any other.
         stops = torch.from_numpy(model.declaration.moves().all_leave[profiles_of(panel, model)])
         lengths = lengths.masked_fill(stops[lengths.cumsum(0) - 1], lengths.max())
-    by_row = (bool(panel.exact) and model.cloud is None) or panel.offered is not None
     # A gap is as many steps of a hidden chain, so those periods are drawn too.
     waves = bool(model.space.hidden) and not model.dynamics.units_end
     offset = panel.time - panel.time[panel.first_rows][panel.unit]
@@ -57,13 +73,22 @@ def resimulate(
         panel.n_units,
         1 if by_row else int(lengths.max()),
         int(rng.integers(2**62)),
-        start=_start(panel, model, initial_state in STATIONARY),
+        start=_start(
+            panel if stationary else _with_whole_starts(panel, model, rng), model, stationary
+        ),
         covariates=dict(zip(model.type_covariates, covariates, strict=True)),
     )
     if by_row:
         assert drawn.true_types is not None
-        along = _along_paths(solution, panel, drawn.true_types, drawn.state, rng)
-        return _as_missing(with_outcomes(along, model, rng), panel, model, rng)
+        along = _along_paths(
+            solution, replace(panel, unseen=None), drawn.true_types, drawn.state, rng
+        )
+        along = with_outcomes(along, model, rng)
+        if panel.unseen is not None:
+            along = completed(
+                along, model, Cells.of(replace(along, unseen=panel.unseen), model.space)
+            )[0]
+        return with_missing_outcomes(along, panel, model, rng)
     seen = panel.unit * int(lengths.max()) + offset if waves else drawn.time < lengths[drawn.unit]
     outcomes = {name: values[seen] for name, values in drawn.outcomes.items()}
     if model.dynamics.units_end:
@@ -73,7 +98,7 @@ def resimulate(
         rows = {"state": drawn.state[seen], "action": drawn.action[seen]}
     exact = {name: values[seen] for name, values in drawn.exact.items()}
     drawn = replace(panel, **rows, exact=exact, outcomes=outcomes, true_types=drawn.true_types)
-    return _as_missing(drawn, panel, model, rng)
+    return with_missing_outcomes(drawn, panel, model, rng)
 
 
 def _markets(
@@ -84,7 +109,7 @@ def _markets(
     covariates = dict(zip(model.type_covariates, covariate_matrix(model, panel).T[1:], strict=True))
     sizes = (panel.n_units, int(offset.max()) + 1, int(rng.integers(2**62)))
     drawn = simulate(solution, *sizes, start=None if stationary else panel, covariates=covariates)
-    return _as_missing(seen_alike(drawn, panel, model), panel, model, rng)
+    return with_missing_outcomes(seen_alike(drawn, panel, model), panel, model, rng)
 
 
 def _start(panel: Panel, model: Model, stationary: bool) -> Any:
@@ -96,19 +121,60 @@ def _start(panel: Panel, model: Model, stationary: bool) -> Any:
     return {name: columns[name][first] for name in kept} or None
 
 
-def _as_missing(drawn: Panel, panel: Panel, model: Model, rng: np.random.Generator) -> Panel:
-    """Make each outcome missing after each action as often as it is in the observed `panel`."""
-    outcomes, before, now = {}, profiles_of(panel, model), profiles_of(drawn, model)
-    size = model.n_actions**model.n_players
-    for name, values in drawn.outcomes.items():
-        seen = np.bincount(before, ~panel.outcomes[name].isnan().numpy(), size)
-        shares = seen / np.bincount(before, minlength=size).clip(min=1)
-        # A draw that is missing already, as the outcome does not exist there, counts towards that.
-        exist = np.bincount(now, ~values.isnan().numpy(), size)
-        shares = shares * np.bincount(now, minlength=size) / exist.clip(min=1)
-        recorded = torch.from_numpy(rng.random(len(now)) < shares[now])
-        outcomes[name] = values.where(recorded, torch.nan)
-    return replace(drawn, outcomes=outcomes) if outcomes else drawn
+def _with_holes(
+    solution: ModelSolution, panel: Panel, stationary: bool, rng: np.random.Generator
+) -> Panel:
+    """Draw every period, and keep the periods and cells that the data have."""
+    model, covariates = solution.model, covariate_matrix(solution.model, panel).T[1:]
+    drawn = simulate(
+        solution,
+        panel.n_units,
+        int(periods_since_first(panel, model).max()) + 1,
+        int(rng.integers(2**62)),
+        start=_start(
+            panel if stationary else _with_whole_starts(panel, model, rng), model, stationary
+        ),
+        covariates=dict(zip(model.type_covariates, covariates, strict=True)),
+        like=panel,
+    )
+    kept = ("unit_ids", "covariates", "weight", "frequency", "cluster")
+    return replace(drawn, **{name: getattr(panel, name) for name in kept})
+
+
+def _with_whole_starts(panel: Panel, model: Model, rng: np.random.Generator) -> Panel:
+    """Return the first rows, each incomplete one with the state of a whole one that agrees with it.
+
+    The likelihood completes them in the same way. One with which none agrees keeps its own state.
+    """
+    first = only_rows(panel, panel.first_rows.numpy())
+    if not (lacking := first.unseen_states).any():
+        return first
+    cells, state, n_axes = Cells.of(first, model.space), first.state.clone(), len(model.space.axes)
+    shown = np.where(cells.unseen, -1, cells.values)[:, :n_axes]
+    weight = np.ones(first.n_units) if first.full_weight is None else first.full_weight.numpy()
+    for row in np.unique(shown[lacking], axis=0):
+        chances = weight * (~lacking & ((shown == row) | (row < 0)).all(1))
+        if chances.any():
+            alike = np.flatnonzero((shown == row).all(1))
+            state[alike] = first.state[
+                rng.choice(len(shown), len(alike), p=chances / chances.sum())
+            ]
+    return replace(first, state=state, unseen=None)
+
+
+def _require_whole_paths(panel: Panel, model: Model, has_gaps: bool) -> None:
+    """Refuse to keep the exogenous variables' observed paths if those have holes."""
+    exogenous = model.space.names[model.space.n_endogenous :]
+    if (
+        has_gaps
+        or model.declaration.misreport is not None
+        or not shows(panel, model, exogenous).all()
+    ):
+        raise OptionError(
+            "A panel with values off the grid, or with choice sets, can be simulated only if it "
+            "has no misreports, no gaps that are summed over, and no missing value of an exogenous "
+            'variable. Read it without choice sets or with missing="skip", or compare by BIC.'
+        )
 
 
 def _along_paths(
@@ -135,7 +201,7 @@ def _along_paths(
     no_wages = dict.fromkeys(
         model.declaration.wage_columns, torch.full_like(z, torch.nan, dtype=theta.dtype)
     )
-    blank, tables = replace(panel, offered=None, outcomes=no_wages), []
+    blank, tables = replace(panel, offered=None, outcomes=no_wages, missing="skip"), []
     for level in range(n_levels):
         state = level * n_z + z
         # Any available action serves for the look-up, which reads the values of all.

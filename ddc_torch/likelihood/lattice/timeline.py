@@ -22,7 +22,7 @@ class Timeline:
         """Gaps of more than `longest` periods are left out."""
         self.model, self.panel, space = model, panel, model.space
         self.is_stationary = initial_state in STATIONARY
-        rows = _rows_used(model, panel, initial_state)
+        rows = rows_used(model, panel, initial_state)
         begins = np.append(True, np.diff(panel.unit.numpy()[rows]) != 0)
         gaps = gap_lengths(model, panel)[rows] * ~begins
         summed = gaps * (gaps <= longest)
@@ -125,7 +125,7 @@ class Timeline:
         )
 
 
-def _rows_used(model: LikelihoodModel, panel: Observations, initial_state: str) -> Ints:
+def rows_used(model: LikelihoodModel, panel: Observations, initial_state: str) -> Ints:
     """Leave out the rows before a unit's first known state, unless they are to be summed over."""
     every, first = np.arange(panel.n_rows), panel.first_rows.numpy()
     if initial_state in STATIONARY or not panel.unseen_states[first].any():

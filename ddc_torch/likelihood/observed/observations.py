@@ -98,6 +98,9 @@ class Observations(Unchanging):
     true_hidden: Mapping[str, Tensor] = field(default_factory=dict, kw_only=True)
     """In a simulated panel, each hidden variable's place on its grid in each row."""
 
+    true_actions: Tensor | None = field(default=None, kw_only=True)
+    """In a simulated panel whose `action` holds reports, the actions that were taken."""
+
     firm: Tensor | None = field(default=None, kw_only=True)
     """In markets of anonymous firms, the number of each row's firm, or −1 if it has none.
 

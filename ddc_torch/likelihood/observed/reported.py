@@ -8,10 +8,13 @@ contradicts the reports somewhere cannot have been, and is taken as true.
 from dataclasses import replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ddc_torch.likelihood.observed.cells import Cells, Rows
 from ddc_torch.likelihood.observed.consecutive import follows
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
+from ddc_torch.parts.first_probabilities import entries_table
 from ddc_torch.parts.states import Endogenous, LaggedAction, Rule
 from ddc_torch.parts.states.entries import entries_of
 from ddc_torch.parts.states.properties import is_hidden
@@ -23,6 +26,20 @@ def possible_reports(model: LikelihoodModel) -> np.ndarray:
     if (matrix := model.declaration.misreport) is None:
         return np.eye(size, dtype=bool)
     return entries_of(matrix, *np.indices((size, size)).reshape(2, -1)).reshape(size, size) > 0
+
+
+def report_probabilities(model: LikelihoodModel, theta: Tensor) -> Tensor:
+    """Return their probabilities for each row of θ, (types, true actions, reported actions)."""
+    size = len(model.actions)
+    if (matrix := model.declaration.misreport) is None:
+        return torch.eye(size, dtype=theta.dtype, device=theta.device).expand(len(theta), -1, -1)
+    law = entries_table(matrix)
+    return (
+        law(law.inputs(theta, model.names))
+        .to(theta)
+        .view(-1, size, size)
+        .expand(len(theta), -1, -1)
+    )
 
 
 def certain_actions(panel: Observations, model: LikelihoodModel) -> np.ndarray:

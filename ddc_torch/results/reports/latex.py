@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import pandas as pd
 
+from ddc_torch.data.empty_cells import count_of
 from ddc_torch.errors import OptionError
 from ddc_torch.inference.parameters import AT_BOUND, FIXED, UNDETERMINED
 from ddc_torch.likelihood.shares import share_name
@@ -62,6 +63,9 @@ def latex_table(
         "Units": [f"{fit.panel.sample_size:,}" for fit in fits],
         "Observations": [f"{fit.panel.n_observations:,}" for fit in fits],
     }
+    unseen = [count_of(fit.panel, fit.panel.unseen_actions.sum(1)) for fit in fits]
+    if any(unseen):
+        footer["Unseen choices"] = [f"{count:,}" for count in unseen]
     if not all(fit.converged for fit in fits):
         footer["Converged"] = ["yes" if fit.converged else r"\textbf{no}" for fit in fits]
     lines += [table_row(name, list(map(_span, cells, widths))) for name, cells in footer.items()]

@@ -12,6 +12,7 @@ from ddc_torch.errors import OptionError
 from ddc_torch.estimation.equilibria.choice_fit import groups_along
 from ddc_torch.estimation.estimated import Estimate
 from ddc_torch.estimation.single_run import MEASURES
+from ddc_torch.likelihood.observed.cells import shows
 from ddc_torch.likelihood.observed.consecutive import active_players
 from ddc_torch.likelihood.observed.markets import chooser_groups
 from ddc_torch.models import Model
@@ -53,6 +54,9 @@ def fit(result: Estimate, by: str | None) -> Figure:
     # Forecasts from earlier periods: the final posterior has seen the choice that it predicts.
     predicted = predict(result).choices.to_numpy().reshape(-1, model.n_actions)
     along = None if by is None else np.repeat(_variable(result, by), model.n_players)
+    is_seen = ~panel.unseen_actions.ravel() & ~np.isnan(predicted[:, 0])
+    if not (is_seen := is_seen if along is None else is_seen & ~np.isnan(along)).any():
+        raise OptionError(f"No row shows both a choice and {by!r}. Plot by another variable.")
     shown = _shown_choices(result, predicted)
     figure, panels = in_panels(len(shown))
     weight, copies = (
@@ -74,7 +78,7 @@ def fit(result: Estimate, by: str | None) -> Figure:
                 "total": 1.0,
             }
         )
-        rows, counted = rows[active], weight[active]
+        rows, counted = rows[active & is_seen], weight[active & is_seen]
         sums = rows.mul(counted, axis=0).groupby(groups_along(rows.x.to_numpy(), counted)).sum()
         means = sums.div(sums.total, axis=0)
         half = 1.96 * np.sqrt(sums.variance) / sums.total
@@ -212,4 +216,7 @@ def _variable(result: Estimate, name: str) -> np.ndarray:
     find_name(name, [*observed, "time"], "state variable", OptionError)
     if name not in observed:
         return panel.time.numpy()
-    return (panel.exact[name] if name in panel.exact else space.value(name, panel.state)).numpy()
+    values = panel.exact[name] if name in panel.exact else space.value(name, panel.state)
+    if panel.unseen is None:
+        return values.numpy()
+    return np.where(shows(panel, result._model, [name]), values.numpy(), np.nan)

@@ -4,11 +4,14 @@ import math
 import textwrap
 from typing import Any
 
+from ddc_torch.data.empty_cells import hole_words
 from ddc_torch.data.panel import Panel
+from ddc_torch.data.validation.gaps import is_summed
 from ddc_torch.errors import DDCError
 from ddc_torch.estimation.approximation import Approximation, Integration
 from ddc_torch.inference.maximum import is_maximum
 from ddc_torch.inference.parameters import AT_BOUND, UNDETERMINED
+from ddc_torch.likelihood.observed.reported import as_reported, report_notes
 from ddc_torch.likelihood.terms.transitions import moving_variables
 from ddc_torch.parts.states.properties import name_of
 from ddc_torch.results.prediction import choice_fit
@@ -109,6 +112,7 @@ def _head(result: EstimateWithErrors, thorough: bool) -> dict[str, str]:
         "beta estimated" if model.estimates_beta else f"beta = {model.beta}",
     ]
     size += [f"{family_name(model.shocks)} shocks"] * (model.shocks != LOGIT)
+    size += ["misreported choices"] * (model.declaration.misreport is not None)
     size += [f"hidden {axis.name!r}" for axis in model.space.hidden]
     steps = counted(result.iterations, "iteration")
     status = f"converged in {steps}" if result.converged else f"NOT CONVERGED after {steps}"
@@ -136,7 +140,7 @@ def _head(result: EstimateWithErrors, thorough: bool) -> dict[str, str]:
         "Model": f"{type(model).__name__}: {', '.join(size)}",
         **({"Shocks": repr(model.shocks)} if isinstance(model.shocks, Family) else {}),
         "Sample": f"{counted(panel.sample_size, 'unit')}, "
-        f"{counted(panel.n_observations, 'observation')}{_of_firms(panel)}, "
+        f"{counted(panel.n_observations, 'observation')}{_of_firms(panel)}{_holes(result)}, "
         f"{result.initial_state} first state{_sampling(result, not math.isnan(fit['loglik']))}",
         "Method": f"{method_name(result)}, {method.update.name} update, {method.m_step} M-step",
         "Status": f"{status}, {result.seconds:.2f} s",
@@ -198,6 +202,7 @@ def _cells(table: ParameterTable, level: float) -> tuple[list[str], dict[str, li
 def _remarks(
     result: EstimateWithErrors, table: ParameterTable, thorough: bool
 ) -> dict[str, list[str]]:
+    model = result._model
     marks = [
         f"{mark}: {meaning}" for mark, meaning in _MARKS.items() if mark in {*table.frame.note}
     ]
@@ -215,11 +220,18 @@ def _remarks(
     sections = {
         "Choice frequencies": _fit_lines(result) if compares else [],
         "Automatic choices": list(result.method.reasons),
-        "Notes": [*result.notes, *marks],
+        "Notes": [*result.notes, *report_notes(as_reported(result.panel, model), model), *marks],
         "Optima, best first": optima,
         "Warnings": list(result.warnings),
     }
     return {title: remarks for title, remarks in sections.items() if remarks}
+
+
+def _holes(result: EstimateWithErrors) -> str:
+    """Count what the likelihood sums over."""
+    panel = as_reported(result.panel, result._model)
+    words = hole_words(panel, is_summed(panel, result._model))
+    return f" ({', '.join(words)})" if words else ""
 
 
 def _of_firms(panel: Panel) -> str:
