@@ -383,7 +383,7 @@ class Case:
         """
         chance = {"wear", "skill"} & {*self.names} - {*self.free.split()}
         is_hard = "health" in self.names or self.holes.get("first")
-        if not (is_hard or (chance and (self.players > 1 or len({*OWN} & {*self.names}) > 1))):
+        if not (is_hard or (chance and (self.players > 1 or self.limited or len({*OWN} & {*self.names}) > 1))):
             return self.survey.left_out(self.truth[0])
         other = self.model.with_parameters(dict.fromkeys(self.effects, 0.1))
         units = other(self.panel, initial_state=self.initial_state, by_unit=True).detach().numpy()
@@ -429,7 +429,7 @@ def check_estimate(case, result, tol=1e-6):
     assert level >= counts @ case.logliks(point_of(case.model)), "search"
     assert result.loglik == pytest.approx(level - np.sum(counts * case.left_out), 1e-9), "loglik"
     scores = dense_holes.slopes(case.logliks, point, steps)
-    widths = 3e-4 / np.sqrt(scores**2 @ counts)
+    widths = np.minimum(3e-4 / np.sqrt(scores**2 @ counts), 1e-4)
     hessian = dense_holes.curvature(lambda at: counts @ case.logliks(at), point, steps, widths)
     inverse = np.linalg.inv(-hessian)
     assert_close(inverse @ scores @ counts, 0, "maximum", tol)
