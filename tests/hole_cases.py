@@ -382,8 +382,8 @@ class Case:
         one. There the constant is read off at other parameters, and so must not depend on them.
         """
         chance = {"wear", "skill"} & {*self.names} - {*self.free.split()}
-        is_hard = "health" in self.names or self.holes.get("first")
-        if not (is_hard or (chance and (self.players > 1 or self.limited or len({*OWN} & {*self.names}) > 1))):
+        reveals = self.players > 1 or self.limited or len({*OWN} & {*self.names}) > 1
+        if not ("health" in self.names or self.holes.get("first") or (chance and reveals)):
             return self.survey.left_out(self.truth[0])
         other = self.model.with_parameters(dict.fromkeys(self.effects, 0.1))
         units = other(self.panel, initial_state=self.initial_state, by_unit=True).detach().numpy()

@@ -125,6 +125,16 @@ class Sample:
         read = (k for source in self.sources if source.is_probability for k in source.columns)
         return sorted({*self._model.motion_columns, *read})
 
+    @property
+    def unseen_event_columns(self) -> list[int]:
+        """The columns of θ that are themselves probabilities of events that a lattice sums over."""
+        if self.lattice is None:
+            return []
+        rules = self._model.constraints
+        shares = {name for name, (low, high) in rules.ranges.items() if low >= 0 and high <= 1}
+        read = {k for source in self.sources if source.is_probability for k in source.columns}
+        return sorted(k for k in read if k in rules.in_simplexes or rules.names[k] in shares)
+
     def choice_term(self, values: Tensor, theta: Tensor | None) -> ChoiceTerm:
         """Return the term for the choices at these values. Shocks that vary need their θ."""
         if self.seen is None:

@@ -10,7 +10,8 @@ import numpy as np
 import pytest
 
 sys.path += [str(Path(__file__).parents[1])] * (__name__ == "__main__")
-from hole_cases import Case, check_call, check_estimate, check_prediction
+from hole_cases import Case, check_call, check_estimate, check_prediction, point_of
+from whole import directions
 
 
 def drawn(seed):
@@ -63,14 +64,25 @@ def drawn(seed):
     )
 
 
+def check_bounds(case, result):
+    """No step that keeps the probabilities in their range raises the twin's likelihood."""
+    point, counts = point_of(result), case.counts.to_numpy()
+    for step in directions(result).T.numpy():
+        for moved in (point + 1e-5 * step, point - 1e-5 * step):
+            if ((moved >= 0) | (point < 0)).all():
+                assert counts @ (case.logliks(moved) - case.logliks(point)) < 1e-6, "bound"
+
+
 def outcome(seed):
     case = drawn(seed)
     check_call(case)
     result = case.estimate(equation="epl" if case.players > 1 or seed % 3 == 0 else "auto")
-    if result.converged:
-        check_prediction(case, result)
-        if any(note for note in result.to_frame(None).note):
-            return "at a bound"
+    if not result.converged:
+        return "not converged"
+    check_prediction(case, result)
+    if any(note for note in result.to_frame(None).note):
+        check_bounds(case, result)
+        return "at a bound"
     check_estimate(case, result, 1e-5)
     return "right"
 
@@ -79,6 +91,14 @@ def outcome(seed):
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_a_quick_slice(seed):
     assert outcome(seed) == "right"
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("seed", [55, 59])
+def test_a_probability_that_met_its_bound_on_the_way_leaves_it(seed):
+    case = drawn(seed)
+    check_bounds(case, result := case.estimate())
+    assert not result.to_frame(None).note.str.contains("bound").any()
 
 
 @pytest.mark.slow

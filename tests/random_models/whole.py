@@ -47,7 +47,9 @@ def directions(result):
         else:
             theta[kinds, names.index(name)] = 1
         if ".p" in name or ".first" in name:
-            theta[kinds, max(k for k, n in enumerate(names) if n[:-1] == name[:-1])] = -1
+            listed = {each.partition("[")[0] for each in result.covariance_labels}
+            group = [k for k, n in enumerate(names) if n[:-1] == name[:-1]]
+            theta[kinds, max(group, key=lambda k: (names[k] not in listed, k))] = -1
         columns.append(torch.cat([theta.flatten(), pi]).double())
     return torch.stack(columns, 1)
 

@@ -12,7 +12,7 @@ from ddc_torch.likelihood import Design, DirectTerm, Sample, Term
 from ddc_torch.likelihood.terms.choices import ChoiceSlopes
 from ddc_torch.support.workspace import into
 
-_LEAST_SCALE = 0.01
+_LEAST_SCALE, _LARGEST_SCALE = 0.01, 10.0
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,10 @@ class DesignProducts:
             # Where such a parameter runs off or moves nothing, its vanishing slope is no yardstick.
             least = _LEAST_SCALE / (1 + self.design.centre[:, columns].abs().amax(0))
             squares[columns] = squares[columns].maximum(least.square())
+        if columns := sample.unseen_event_columns:
+            # A lattice also lists events that are all but impossible. Their slopes of 1 / p would
+            # make every step from a bound too short to leave it.
+            squares[columns] = squares[columns].clamp_max(_LARGEST_SCALE**2)
         scale = torch.cat([squares, covariates.square().mean(0)]).sqrt()
         return Metric(torch.where(scale > 0, scale, 1.0), mix)
 
