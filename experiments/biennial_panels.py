@@ -1,13 +1,13 @@
 """What it costs to lose every second year, in simulated and in real careers.
 
 `bias` compares summing over the gaps with leaving them out. `careers` compares the estimates from
-the even and the odd ages of Keane and Wolpin's young men with those from all ages.
+the even ages of Keane and Wolpin's young men with those from all ages. It then does the same for
+men who are simulated from that fit, for whom the model is true.
 
     python experiments/biennial_panels.py bias careers [--panels 20] [--types 1 2]
 """
 
 import argparse
-import time
 import warnings
 
 import numpy as np
@@ -33,9 +33,12 @@ def experience() -> ddc.Model:
     )
 
 
-def biennial(panel: ddc.Panel, model: ddc.Model, missing: str | None = None) -> ddc.Panel:
-    """Keep every second period."""
+def biennial(
+    panel: ddc.Panel, model: ddc.Model, missing: str | None = None, recalled: bool = True
+) -> ddc.Panel:
+    """Keep every second period. Unless experience is `recalled`, only its first value is seen."""
     frame = panel.to_frame(model)
+    frame["years"] = frame.years.where(recalled | (frame.time == 0))
     with warnings.catch_warnings(action="ignore", category=ddc.DataWarning):
         return ddc.Panel.from_frame(
             frame[frame.time % 2 == 0], **ROLES, model=model, missing=missing
@@ -87,29 +90,37 @@ def careers_model(n_types: int) -> ddc.Model:
     )
 
 
+def compare(men: pd.DataFrame, model: ddc.Model) -> ddc.Result:
+    """Print the estimates from even ages, and return the whole panel's, which they begin at.
+
+    Their distances from that are in its standard errors.
+    """
+    even, stocks = men[men.time % 2 == 0], ["school", "white", "blue", "military"]
+    unasked = even.assign(**{name: even[name].where(even.time == 0) for name in stocks})
+    designs = {"summed": (even, "integrate"), "skip": (even, "skip")}
+    whole = ddc.estimate(model, ddc.Panel.from_frame(men, **ROLES, model=model), progress=False)
+    tables = {"whole": (first := whole.to_frame()[["estimate", "std_error"]])}
+    for name, (frame, missing) in (designs | {"no stocks": (unasked, "integrate")}).items():
+        panel = ddc.Panel.from_frame(frame, **ROLES, model=model, missing=missing)
+        table = ddc.estimate(model, panel, init=whole, progress=False).to_frame()[first.columns]
+        tables[name] = table.assign(distance=(table - first).estimate / first.std_error)
+    table = pd.concat(tables, axis=1)
+    table.loc["largest"] = table.filter(like="distance").abs().max()
+    print(table.round(2).to_string(na_rep=""), flush=True)
+    return whole
+
+
 def careers(arguments: argparse.Namespace) -> None:
-    """Print each design's estimates, and their distances from the whole panel's in its errors."""
-    men, roles = ddc.datasets.careers(), {"unit": "person", "time": "age", "action": "choice"}
-    even, stocks = men[men.age % 2 == 0], ["school", "white", "blue", "military"]
-    asked = even.assign(**{name: even[name].where(even.age == 16) for name in stocks})
-    designs = {
-        "whole": (men, None),
-        "even ages": (even, "integrate"),
-        "even ages, skip": (even, "skip"),
-        "even ages, no stocks": (asked, "integrate"),
-    }
+    """Compare on the real men, and on simulated ones who are seen for as long."""
+    men = ddc.datasets.careers()
+    men = men.assign(unit=men.groupby("person").ngroup(), time=men.age - 16, action=men.choice)
     for n_types in arguments.types:
-        model, tables, start = careers_model(n_types), {}, {}
-        for name in designs if n_types == 1 else list(designs)[:2]:
-            frame, missing = designs[name]
-            panel = ddc.Panel.from_frame(frame, **roles, model=model, missing=missing)
-            began = time.process_time()
-            result = ddc.estimate(model, panel, progress=False, **start)
-            print(f"{name}: {panel.n_rows} rows, {time.process_time() - began:.1f} s", flush=True)
-            start, table = start or {"init": result}, result.to_frame()[["estimate", "std_error"]]
-            whole = tables.setdefault("whole", table)
-            tables[name] = table.assign(distance=(table - whole).estimate / whole.std_error)
-        print(pd.concat(tables, axis=1).round(3).to_string())
+        print(f"\n{n_types} type(s), real men")
+        fit = compare(men, model := careers_model(n_types))
+        start = fit.panel.state[fit.panel.first_rows]
+        lives = ddc.simulate(fit.model, len(start), men.time.max() + 1, start=start, seed=0)
+        print(f"\n{n_types} type(s), simulated men")
+        compare(lives.to_frame(model).merge(men[["unit", "time"]]), model)
 
 
 if __name__ == "__main__":

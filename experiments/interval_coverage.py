@@ -90,11 +90,13 @@ DESIGNS = {
     "firms": (two_kinds_of_market, (500, 10), {"equation": "epl"}),
     "net_changes": (two_kinds_of_market, (500, 10), {"equation": "epl"}),
     "biennial": (experience, (1000, 15), {"n_starts": 1}),
+    "biennial_choices": (experience, (1000, 15), {"n_starts": 1}),
     "empty_cells": (mixture, (2000, 8), {"n_starts": 1}),
 }
 SURVEYS = {
     "net_changes": lambda panel, model, seed: net_changes(panel, model),
     "biennial": lambda panel, model, seed: biennial(panel, model),
+    "biennial_choices": lambda panel, model, seed: biennial(panel, model, "integrate", False),
     "empty_cells": with_empty_cells,
 }
 """What the data show of a simulated panel, where they do not show all of it."""
