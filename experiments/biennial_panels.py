@@ -93,8 +93,10 @@ def careers_model(n_types: int) -> ddc.Model:
 def compare(men: pd.DataFrame, model: ddc.Model) -> ddc.Result:
     """Print the estimates from even ages, and return the whole panel's, which they begin at.
 
-    Their distances from that are in its standard errors.
+    Their distances from that are in their own standard errors.
     """
+    before = men.groupby("unit").action.shift().dropna()
+    print(f"{(men.action[before.index] == before).mean():.1%} repeat the last year's choice")
     even, stocks = men[men.time % 2 == 0], ["school", "white", "blue", "military"]
     unasked = even.assign(**{name: even[name].where(even.time == 0) for name in stocks})
     designs = {"summed": (even, "integrate"), "skip": (even, "skip")}
@@ -103,7 +105,7 @@ def compare(men: pd.DataFrame, model: ddc.Model) -> ddc.Result:
     for name, (frame, missing) in (designs | {"no stocks": (unasked, "integrate")}).items():
         panel = ddc.Panel.from_frame(frame, **ROLES, model=model, missing=missing)
         table = ddc.estimate(model, panel, init=whole, progress=False).to_frame()[first.columns]
-        tables[name] = table.assign(distance=(table - first).estimate / first.std_error)
+        tables[name] = table.assign(distance=(table - first).estimate / table.std_error)
     table = pd.concat(tables, axis=1)
     table.loc["largest"] = table.filter(like="distance").abs().max()
     print(table.round(2).to_string(na_rep=""), flush=True)
