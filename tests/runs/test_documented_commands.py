@@ -106,7 +106,7 @@ def script_cases():
 @pytest.mark.thorough
 def test_the_script_runs(words, script, request):
     name, arguments = Path(words[1]).name, words[2:]
-    if name == "keane_wolpin.py":
+    if name in ("keane_wolpin.py", "biennial_panels.py"):
         request.getfixturevalue("data_dir")
     if name == "tables.py":
         arguments += ["--q", "4"] * ("--q" not in words)
