@@ -122,6 +122,15 @@ def test_a_loaded_result_has_the_twins_predictions(name, tmp_path):
     check_prediction(case, loaded)
 
 
+def test_markets_that_vanish_in_a_gap_draw_a_warning():
+    case = Case("skill z", players=2, third="quit")
+    markets = ddc.simulate(case.model, 200, 7, start={"skill": 0, "z": 1}).to_frame(case.model)
+    kept = markets[markets.time % 2 == 0]
+    for frame, warns in ((kept, False), (kept[kept.active_1 + kept.active_2 > 0], True)):
+        findings = ddc.estimate(case.model, case.read(frame)).findings
+        assert ("unseen_exits" in [finding.code for finding in findings]) == warns
+
+
 def careers(n_stocks=1, n_ages=6, **options):
     jobs = [f"job{k}" for k in range(n_stocks)]
     return ddc.Model(

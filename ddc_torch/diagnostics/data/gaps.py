@@ -44,29 +44,34 @@ def check(evidence: Evidence) -> Iterator[Finding]:
 def _unseen_exits(timeline: Timeline) -> Iterator[Finding]:
     """A later row shows that a unit went on in a hole, but nothing shows one that ended there."""
     model, panel = timeline.model, timeline.panel
-    if model.n_players > 1 or not model.declaration.terminal:
+    if not model.declaration.terminal:
         return
-    goes_on = model.declaration.moves().goes_on
+    goes_on = ~np.isin(model.actions, [*model.declaration.terminal])
     if count := int((timeline.has_ended & goes_on[timeline.report[:, 0]]).sum()):
         note = (
             f"{count:,} unit(s) stop early with no report of an end, which is read as a misreport"
         )
         yield Finding("misreported_exits", None, note, {"count": count})
-    holes = int((timeline.leads_on & (timeline.report[:, 0] < 0)).sum())
+    holes = int((timeline.leads_on & (timeline.report < 0).any(1)).sum())
     last = np.flatnonzero(np.roll(timeline.is_first, -1))
-    report = timeline.report[last, 0]
-    ended, time = (report >= 0) & ~goes_on[report] | timeline.has_ended[last], timeline.time[last]
-    early = time < time.max() - (report >= 0) * int(gap_lengths(model, panel).max())
+    report, time = timeline.report[last], timeline.time[last]
+    is_seen = (report >= 0).all(1)
+    ended = is_seen & ~goes_on[report].any(1) | timeline.has_ended[last]
+    early = time < time.max() - is_seen * int(gap_lengths(model, panel).max())
     if model.space.period is not None:
         early &= timeline.seen[last, 0] < model.space.axes[0].size - 1
     vanished = int((early & ~ended).sum())
     if holes >= _FEW * panel.n_rows and vanished > _FEW_EXITS * ended.sum():
+        remedy = (
+            "Keep the rows in which all players are gone."
+            if model.n_players > 1
+            else "Give each its last row, with that action; or drop terminal=, and let a lag and "
+            "`available` make that action last, so that a later row can show it."
+        )
         message = (
             f"{vanished:,} unit(s) end early without a terminal action, and the likelihood counts "
             f"{holes:,} unseen choice(s) of others to go on. If some of those units ended in a "
-            "period that is not seen, the estimate overstates survival. Give each its last row, "
-            "with that action; or drop terminal=, and let a lag and `available` make that action "
-            "last, so that a later row can show it."
+            f"period that is not seen, the estimate overstates survival. {remedy}"
         )
         yield Finding("unseen_exits", DataWarning, message, {"count": vanished})
 
