@@ -357,6 +357,8 @@ class Case:
             after = frame.groupby("unit").shift(-1).where(lambda f: f.time == frame.time + 1)
             for s in self.suffixes:
                 frame["action" + s] = frame["action" + s].fillna(after.get("lag" + s, np.nan))
+        if "log_wage" in frame:
+            frame["log_wage"] = frame.log_wage.mask(frame.action.isna())
         return Survey(self.twin, frame)
 
     @property

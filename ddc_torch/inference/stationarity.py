@@ -111,8 +111,8 @@ class FirstStateTest:
 def first_state_test(fit: Fit) -> FirstStateTest | None:
     """Run the test, unless the assumption does not affect the estimate or cannot be tested."""
     problem, hidden = fit.problem, bool(fit.problem.model.space.hidden)
-    is_unseen = hidden or problem.panel.unseen_states[problem.panel.first_rows.numpy()].any()
-    if problem.sample.lattice is not None and is_unseen:
+    unseen = problem.panel.unseen_states[problem.panel.first_rows.numpy()]
+    if problem.sample.lattice is not None and (hidden or (unseen.all() and problem.stationary)):
         return None
     states = _first_states(fit)[0][0]
     conditional = problem.initial_state == "conditional" and problem.model.n_types > 1
@@ -126,6 +126,9 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
     groups += _predicting(fit, exogenous)
     if not groups or (conditional and alike):
         return None
+    if unseen.any() and problem.stationary:
+        # Placeholders are no draws from the long run, though they do not predict the type either.
+        groups = [(m * m.new_tensor(~unseen), bound) for m, bound in groups]
     scores, sample = local_likelihood(fit).scores, problem.sample
     tests = [_c_alpha(moments, bound, scores, sample) for moments, bound in groups]
     tests = [(statistic, df, p_value) for statistic, df, p_value in tests if df]
@@ -135,7 +138,7 @@ def first_state_test(fit: Fit) -> FirstStateTest | None:
     p_value, n_tests, panel = min(1, len(tests) * p_value), len(tests), problem.panel
     short = panel.n_observations < _SHORT * panel.sample_size
     # A likelihood ratio is chi-squared only for independent units of equal weight.
-    short &= panel.weight is None and panel.cluster is None and not hidden
+    short &= panel.weight is None and panel.cluster is None and not (hidden or unseen.any())
     doubtful = not conditional and fit.converged and short and LEVEL <= p_value < _DOUBTFUL
     if doubtful and (ratio := conditional_ratio(fit, LEVEL)):
         (statistic, df, p_value), n_tests = ratio, 1

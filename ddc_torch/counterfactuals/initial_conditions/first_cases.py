@@ -15,6 +15,7 @@ from ddc_torch.data.validation.rows import only_rows
 from ddc_torch.errors import PanelError
 from ddc_torch.likelihood import Observations
 from ddc_torch.likelihood.observed.reported import as_reported
+from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.models import Model
 from ddc_torch.parts.first_probabilities import positions_in
 from ddc_torch.parts.states.axis import Axis
@@ -33,14 +34,14 @@ def open_axes(panel: Observations, space: StateSpace) -> list[Axis]:
 def from_known_states(panel: Panel, model: Model, initial_state: str) -> Panel:
     """Return the panel from each unit's first row that shows all but the open variables.
 
-    Units without such a row are left out. So are those that begin earlier, where a hidden
-    variable's `first` is the law of that earlier period.
+    Units without such a row are left out. So are those that begin earlier, unless the panel is in
+    its long run, as they would enter the paths too late.
     """
     if (panel := as_reported(panel, model)).unseen is None:
         return panel
     lacking, unit = panel.unseen.numpy()[:, : len(model.space.axes)], panel.unit.numpy()
     known, first = np.asarray(~lacking[:, ~lacking.all(0)].any(1)), panel.first_rows.numpy()
-    if model.space.hidden and initial_state == "conditional" and known[first].any():
+    if initial_state not in STATIONARY and known[first].any():
         return panel if known[first].all() else only_rows(panel, known[first][unit])
     count = known.cumsum()
     kept = count > (count - known)[first][unit]

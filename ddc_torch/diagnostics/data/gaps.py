@@ -24,6 +24,8 @@ def check(evidence: Evidence) -> Iterator[Finding]:
     if lattice is not None:
         yield from _summed(lattice.timeline)
         yield from _unseen_exits(lattice.timeline)
+        if model.space.hidden:
+            yield Finding("untested_first_states", None, "the first states are not tested")
     if not (cause := cause_of_bias(model)):
         return
     count = lattice.timeline.n_left_out if lattice else np.count_nonzero(gap_lengths(model, panel))

@@ -9,7 +9,7 @@ from ddc_torch.likelihood.lattice.bridges import bridged_movers, bridged_periods
 from ddc_torch.likelihood.lattice.frontier import Frontier
 from ddc_torch.likelihood.lattice.labels import Ints, Mask, examples, labels, ranges
 from ddc_torch.likelihood.lattice.movers import Mover, Movers
-from ddc_torch.likelihood.lattice.timeline import Timeline
+from ddc_torch.likelihood.lattice.timeline import Timeline, unknown_first
 from ddc_torch.likelihood.terms.first_values import possible_first
 from ddc_torch.parts.states.estimated_transitions import Estimated
 
@@ -117,10 +117,21 @@ class Builder:
         if self.model.space.hidden and not timeline.is_stationary:
             possible[possible] = possible_first(self.model, torch.from_numpy(states[possible]))
         frontier.take(possible)
+        self._require_first_values()
         entries = np.flatnonzero(is_first := is_first[possible])
         factor, known = START * FAMILY + states[possible][entries], weight[possible][entries]
         frontier.advance(is_first, entries, frontier.key[entries], factor, known)
-        self._require_paths(0)
+        self._require_paths()
+
+    def _require_first_values(self) -> None:
+        """Refuse a variable that no first row shows, unless the model leaves it only one value."""
+        timeline, frontier = self.timeline, self.frontier
+        never = (timeline.seen[timeline.is_first] < 0).all(0) & (not timeline.is_stationary)
+        for mover in (m for m in self.movers if never[m.columns].any() and not m.axes[0].hidden):
+            if len(examples(labels(frontier.of, mover.digit(frontier.key)))) > len(
+                frontier.counts()
+            ):
+                raise unknown_first(self.model, mover.name, "conditional")
 
     def _first_weights(self, periods: Ints) -> np.ndarray:
         """Return the entries' log probabilities given what their first rows show.
@@ -182,7 +193,7 @@ class Builder:
         key = self.movers.after(states[entries], profile) * self._moves_on[period[entries]]
         factor, every = factor[entries] + profile * space.size, np.ones(len(states), bool)
         frontier.advance(every, entries, key, factor, np.zeros(len(key)))
-        self._require_paths(0)
+        self._require_paths()
 
     def _move(self) -> None:
         """Move the variables that the next period shows, which rules paths out, and then others."""
@@ -221,7 +232,7 @@ class Builder:
                 digit[entries[entry == 0]], entry[entry == 0] = mover.radix - 1, 1.0
             entries, entry = entries[entry > 0], entry[entry > 0]
             self._add_moves(mover, reached >= 0, entries, digit[entries], reached[entries], entry)
-        self._require_paths(1)
+        self._require_paths(mover)
 
     def _branch(self, mover: Mover, is_open: Mask) -> None:
         """Add an edge for each move of a variable that the next period does not show in full."""
@@ -236,7 +247,7 @@ class Builder:
             fits = mover.fits(reached, seen[some][frontier.of[entries[owner]]])
             owner, reached, entry = owner[fits], reached[fits], entry[fits]
         self._add_moves(mover, moving, entries[owner], rows[owner], reached, entry)
-        self._require_paths(1)
+        self._require_paths(mover)
 
     def _add_moves(
         self, mover: Mover, moving: Mask, entries: Ints, rows: Ints, ends: Ints, entry: np.ndarray
@@ -263,10 +274,12 @@ class Builder:
         self.ends[segments[ending]] = frontier.node[examples(frontier.of)][frontier.history[ending]]
         frontier.split(keep=~ending)
 
-    def _require_paths(self, ahead: int) -> None:
-        """Refuse the segments that no path is left for, in this period or so many ahead."""
+    def _require_paths(self, moved: Mover | None = None) -> None:
+        """Refuse the segments that have no path left, now or after a variable `moved`."""
         lost = self.frontier.counts()[self.frontier.history] == 0
         if lost.any():
             segment = self.frontier.segments[lost][:1]
-            first, period = self.timeline.first[segment], self._period_of(segment) + ahead
-            raise self.timeline.refuse(int(first[0]), int(period[0]), int(lost.sum()))
+            first, period = self.timeline.first[segment], self._period_of(segment) + bool(moved)
+            raise self.timeline.refuse(
+                int(first[0]), int(period[0]), int(lost.sum()), moved.name if moved else None
+            )

@@ -8,6 +8,7 @@ import numpy as np
 
 from ddc_torch.errors import OptionError, PanelError, SizeError
 from ddc_torch.likelihood.lattice.gaps import gap_lengths, has_unseen_states, obstacle, sums_gaps
+from ddc_torch.likelihood.lattice.items import without_telling_outcomes
 from ddc_torch.likelihood.lattice.sums import Lattice
 from ddc_torch.likelihood.lattice.timeline import Timeline
 from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observations
@@ -41,6 +42,7 @@ def lattice_for(model: LikelihoodModel, panel: Observations, initial_state: str)
             "given. Leave that option out."
         )
     if is_required:
+        panel = without_telling_outcomes(panel)
         return Lattice(Timeline(model, panel, initial_state, math.inf), MOST_EDGES + extra)
     for longest in () if cause else _limits(model, panel):
         with suppress(SizeError):

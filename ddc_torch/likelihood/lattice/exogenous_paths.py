@@ -31,6 +31,6 @@ def log_chance_of_seen(movers: Movers, timeline: Timeline) -> np.ndarray:
             if (some := after - before == steps).any():
                 chances[some] = power[origin[some], position[after[some]]]
         if (lost := chances == 0).any():
-            raise timeline.refuse(before[lost][0], after[lost][0], int(lost.sum()))
+            raise timeline.refuse(before[lost][0], after[lost][0], int(lost.sum()), mover.name)
         total += np.bincount(timeline.unit[after], np.log(chances), len(total))
     return total

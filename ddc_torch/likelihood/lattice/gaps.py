@@ -81,6 +81,11 @@ def obstacle(model: LikelihoodModel, panel: Observations) -> str | None:
         return "The markets of anonymous firms cannot be summed over. Leave out missing="
     if space.exits is not None and model.declaration.misreport is not None:
         return "A game whose players can leave cannot have misreported choices. Drop misreport="
+    if model.declaration.wage_columns and model.declaration.misreport is not None:
+        return (
+            "An empty wage would tell of the true action, by a rate that the model lacks. Drop "
+            "misreport=, or make the wage an outcome"
+        )
     for formula in model.declaration.first_formulas.values():
         for name in (name for name in formula.variables if name in panel.exact):
             return f"A first= reads {name!r}, which lies off the grid. Put it on one, and snap"

@@ -1,6 +1,7 @@
 """The rows at which the terms of a lattice's factors are evaluated."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -54,7 +55,7 @@ class Items(Observations):
 
     @property
     def were_asked(self) -> np.ndarray:
-        whole = ~(self.original.unseen_states | self.original.unseen_actions.any(1))
+        whole = ~self.original.unseen_actions.any(1)
         return np.asarray(np.append(whole, False)[self.source_rows])
 
     def allows_jumps(self, variable: str) -> bool:
@@ -64,6 +65,21 @@ class Items(Observations):
         rows = self.source_rows[bad.numpy()]
         place = self.original.place_among(rows[rows >= 0]) if rows.max() >= 0 else "some period"
         return int(bad.nonzero()[0]), place
+
+
+def without_telling_outcomes(panel: Observations) -> Observations:
+    """Empty an outcome in the rows that lack the action, if it is recorded after some actions only.
+
+    Its presence would tell of the action, and so would its absence, by a rate that is not known.
+    """
+    outcomes, unseen = dict(panel.outcomes), panel.unseen_actions
+    for chosen, lacking in zip(panel.action.numpy().T, unseen.T, strict=True):
+        taken = np.bincount(chosen[~lacking]) > 0
+        for name, values in outcomes.items() if lacking.any() else ():
+            recorded = np.bincount(chosen[~lacking], ~np.isnan(values.numpy()[~lacking])) > 0
+            if (taken & ~recorded).any():
+                outcomes[name] = values.masked_fill(torch.from_numpy(lacking), torch.nan)
+    return replace(panel, outcomes=outcomes) if outcomes and unseen.any() else panel
 
 
 def report_sources(model: LikelihoodModel, choices: Items) -> Iterator[Source]:

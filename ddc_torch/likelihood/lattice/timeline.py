@@ -11,6 +11,7 @@ from ddc_torch.likelihood.observed.observations import LikelihoodModel, Observat
 from ddc_torch.likelihood.observed.seen_choices import paying_actions
 from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.likelihood.terms.transitions import entry_table
+from ddc_torch.parts.states.properties import is_hidden
 
 
 class Timeline:
@@ -114,14 +115,16 @@ class Timeline:
         may_end, may_go_on = ~self.leads_on[some, None], ~self.has_ended[some, None]
         return kind, by_player.all(1) & np.where(moves.goes_on, may_go_on, may_end)
 
-    def refuse(self, first: int, period: int, count: int) -> PanelError:
+    def refuse(self, first: int, period: int, count: int, name: str | None) -> PanelError:
         """Return the error for data that cannot be followed from one period to a later one."""
         panel, start, end = self.panel, int(self.row[first]), int(self.row[period])
         where = panel.place(end, f"; {count:,} such stretches" * (count > 1))
         stretch = f"leads from row {panel.row_labels[start]} to" if end > start else "gives"
+        cause = "that choice cannot be made" if name is None else f"{name!r} cannot get there"
         return PanelError(
-            f"no path of the model {stretch} {where}, whatever the data do not show. Correct those "
-            "rows, or let the model make that move. A variable that may jump goes in jumps=."
+            f"no path of the model {stretch} {where}: {cause}, whatever the data do not show. "
+            'Correct those rows, leave the doubtful cell empty with missing="integrate", or begin '
+            "a new unit there."
         )
 
 
@@ -130,17 +133,31 @@ def rows_used(model: LikelihoodModel, panel: Observations, initial_state: str) -
     every, first = np.arange(panel.n_rows), panel.first_rows.numpy()
     if initial_state in STATIONARY or not panel.unseen_states[first].any():
         return every
-    assert panel.unseen is not None
-    never = panel.unseen.numpy()[first, : len(model.space.axes)].all(0)
-    # A later state would tell of the type, or might never be known.
-    matters = cause_of_bias(model) is not None or model.declaration.misreport is not None
-    if initial_state == "conditional" and matters and not never.any():
+    # A later state would tell of the type, might never be known, or is not the one of `first`.
+    matters = model.space.hidden or cause_of_bias(model) or model.declaration.misreport is not None
+    if initial_state == "conditional" and matters:
         return every
-    known = panel.first_known_rows[panel.unit.numpy()]
+    known = panel.first_known_rows
+    if any(variable.first is not None for variable in filter(is_hidden, model.declaration.states)):
+        known = np.where(known == first, known, -1)
     if (known < 0).all():
-        raise PanelError(
-            f"no row shows the whole state, as {model.space.names[int(never.argmax())]!r} is "
-            f'missing, so initial_state="{initial_state}" has nothing to condition on. Give it in '
-            'each unit\'s first row, or use initial_state="stationary_ml".'
-        )
+        assert panel.unseen is not None
+        lacking = panel.unseen.numpy()[first, : len(model.space.axes)].sum(0)
+        raise unknown_first(model, model.space.names[int(lacking.argmax())], initial_state)
+    known = known[panel.unit.numpy()]
     return every[(known >= 0) & (every >= known)]
+
+
+def unknown_first(model: LikelihoodModel, name: str, initial_state: str) -> PanelError:
+    """Return the error for a variable that a likelihood cannot be conditioned on."""
+    has_long_run = model.space.period is None and not model.declaration.terminal
+    may_wait = initial_state == "conditional" and model.declaration.misreport is None
+    others = ['"stationary_ml"'] * has_long_run + ['"correlated"'] * (
+        may_wait and model.n_types > 1
+    )
+    return PanelError(
+        f"no unit's first row shows {name!r}, so there is no first state to condition on. Give its "
+        "column a value in the first rows"
+        + f", or use initial_state={' or '.join(others)}" * bool(others)
+        + "."
+    )

@@ -51,7 +51,7 @@ def test_a_mixture_sums_over_gaps_and_is_warned_if_told_to_skip_them(terms):
         biased = ddc.estimate(students(n_types=2), replace(panel, missing="skip"), tol=1e-4)
     assert "gaps bias" in biased.warnings[0]
     summed = ddc.estimate(students(n_types=2), panel, tol=1e-4)
-    assert "summed_gaps" in [finding.code for finding in summed.findings]
+    assert any("the likelihood sums over" in note for note in summed.notes)
     assert abs(summed.theta[0, 1] - 0.3) < 2 * summed.standard_errors()[1]
     assert biased.theta[0, 1] - 0.3 > 2 * biased.standard_errors()[1]
 
