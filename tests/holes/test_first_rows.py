@@ -1,11 +1,12 @@
 """First rows that lack part of the state, and outcomes that tell of a missing action."""
 
-import numpy as np
+import warnings
+
 import pytest
 from cases import assert_close
 
 import ddc_torch as ddc
-from ddc_torch.errors import DataWarning, PanelError
+from ddc_torch.errors import PanelError
 
 S = ddc.states
 ROLES = {"unit": "unit", "time": "time", "action": "action", "missing": "integrate"}
@@ -49,16 +50,24 @@ def test_a_mixture_is_not_conditioned_on_a_later_state(lives):
     assert_close(*(ddc.estimate(known, panel, init=known).theta for panel in panels), 1e-5)
 
 
-def test_the_first_states_are_tested_though_one_lacks_a_cell(lives):
-    late = lives[lives.age >= 2]
-    late = late.assign(kids=late.kids.mask(np.arange(len(late)) == 0))
-    with pytest.warns(DataWarning, match="first states predict the type"):
-        ddc.estimate(women(), ddc.Panel.from_frame(late, **ROLES, model=women()), init=women())
+@pytest.mark.parametrize("option", ["conditional", "stationary"])
+def test_the_first_states_are_tested_though_some_lack_a_cell(option):
+    features = {"pay": lambda x, a: a["1"] * 1.0, "habit": lambda x, a: 1.0 * (a == x.lag)}
+    truth = {"theta": [[-1.0, 0.5], [0.8, 0.5]], "shared": ["habit"], "beta": 0.9}
+    model = ddc.Model([S.LaggedAction(), KIDS], 2, features, **truth)
+    frame = ddc.simulate(model, 1500, 8).to_frame(model)
+    frame["lag"] = frame.lag.mask((frame.time == 0) & (frame.unit % 3 == 0))
+    panel = ddc.Panel.from_frame(frame, **ROLES, model=model)
+    with warnings.catch_warnings(action="ignore"):
+        test = ddc.estimate(model, panel, init=model, initial_state=option).first_state_test
+    assert test.rejects == (option == "conditional")
 
 
 def test_a_counterfactual_begins_no_unit_late(lives):
     holed = lives.assign(kids=lives.kids.mask((lives.age == 0) & (lives.unit % 2 == 0)))
-    starts = [ddc.Panel.from_frame(f, **ROLES, model=women()) for f in (lives, holed)]
+    starts = [
+        ddc.Panel.from_frame(f, **ROLES, model=women()) for f in (lives[lives.unit % 2 == 1], holed)
+    ]
     change = {"utility": lambda x, a: a["work"] * 0.5, "during": [0], "n_periods": 4}
     paths = (ddc.counterfactual(women(), start=start, **change).path for start in starts)
     assert_close(*(path[["before", "after"]].to_numpy() for path in paths), 1e-10)

@@ -114,10 +114,12 @@ def test_saving_keeps_the_holes_and_the_true_actions(reports, tmp_path):
 
 
 def test_reported_wages_mix_the_true_actions():
-    offer = ddc.shocks.Wage("log_wage", lambda theta, x: 0.2 * x.z, error=0.15)
-    shocks = ddc.shocks.Normal([1.0, 0.4], wages={"work": offer})
-    model = model_of(misreport=MATRIX, shocks=shocks, outcomes=None, theta=[-1.5, 0.2, 0.5])
-    result = ddc.estimate(model, ddc.simulate(model, 300, 3), initial_state="conditional")
+    def wage(theta, x, a):
+        return torch.distributions.Normal(0.2 * x.z, 0.3 * a["work"])
+
+    model = model_of(misreport=MATRIX, outcomes={"wage": wage}, theta=[-1.5, 0.2, 0.5])
+    result = ddc.estimate(model, ddc.simulate(model, 5000, 3), initial_state="conditional")
+    assert ((result.theta - model.theta).abs() < 3 * result.standard_errors()).all()
     table = result.fit_outcomes(ddc.simulate(result.model, 50_000, 3, seed=4))
     assert {"home", "work"} <= {*table.index.get_level_values("action")}
     assert ((table.observed - table.predicted).abs() < 3.5 * table.std_error).all()
