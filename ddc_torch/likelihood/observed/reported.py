@@ -92,7 +92,7 @@ def as_reported(panel: Rows, model: LikelihoodModel) -> Rows:
 
 
 def forget_reports(panel: Rows, model: LikelihoodModel, cells: Cells) -> Rows:
-    """Do that to the `cells`, and return the panel with a record of the columns that are true.
+    """Do that to the `cells`, and return the panel with a record of how each column was taken.
 
     Through that record a part of the panel is treated as the whole was.
     """
@@ -107,8 +107,10 @@ def forget_reports(panel: Rows, model: LikelihoodModel, cells: Cells) -> Rows:
     }
     roles = {}
     for name, (variable, player) in following.items():
-        if variable.name in contradicting:
-            roles[f"true {name}"] = panel.columns.get(f"variable {name}", name)
+        is_true = variable.name in contradicting
+        role = f"true {name}" if is_true else f"reported {name}"
+        roles[role] = panel.columns.get(f"variable {name}", name)
+        if is_true:
             continue
         # Even the first value of a lag that was derived in reading is a report.
         was_read = {"state", f"variable {name}"} & {*panel.columns} or "unit" not in panel.columns
@@ -123,26 +125,63 @@ def _contradicts(
     panel: Observations, model: LikelihoodModel, cells: Cells, variable: Endogenous, player: int
 ) -> bool:
     """Return whether a player's variable ever moves otherwise than the reports imply."""
-    space, name = model.space, model.space.name_for(variable.name, player)
-    column, action = cells.variable(name), cells.action(player)
+    name = model.space.name_for(variable.name, player)
+    # What is left of a column that was dropped follows from the model, and is not the user's.
+    if f"reported {name}" in panel.columns:
+        return False
+    rows = _comparable_rows(panel, model, cells, variable, player)
+    implied = _implied(model, cells.values[rows - 1], variable, player)
+    return bool((implied != cells.values[rows, cells.variable(name)]).any())
+
+
+def contradictions(
+    panel: Observations, model: LikelihoodModel, rates: np.ndarray, name: str
+) -> tuple[np.ndarray, float]:
+    """Mark the rows where a variable contradicts the reports, and say how many the `rates` give.
+
+    That number takes the true actions to be as frequent as their reports.
+    """
+    (variable, player), cells = following_variables(model)[name], Cells.of(panel, model.space)
+    rows = _comparable_rows(panel, model, cells, variable, player)
+    before, action = cells.values[rows - 1], cells.action(player)
+    implied, chances = _implied(model, before, variable, player), rates[before[:, action]]
+    marks, expected = np.zeros(panel.n_rows, bool), 0.0
+    marks[rows] = implied != cells.values[rows, cells.variable(name)]
+    for other in range(len(model.actions)):
+        before[:, action] = other
+        expected += chances[_implied(model, before, variable, player) != implied, other].sum()
+    return marks, expected
+
+
+def _comparable_rows(
+    panel: Observations, model: LikelihoodModel, cells: Cells, variable: Endogenous, player: int
+) -> np.ndarray:
+    """List the rows that show a player's variable, and whose row before shows what moves it."""
+    column = cells.variable(model.space.name_for(variable.name, player))
+    action = cells.action(player)
     reads = [action] if isinstance(variable, LaggedAction) else [action, column]
     informs = ~cells.unseen[:, slice(None) if isinstance(variable, Rule) else reads].any(1)
     moves = model.declaration.moves()
     informs &= ~np.isin(cells.values[:, action], moves.profiles[player, moves.leaves[player]])
     shown = ~cells.unseen[:, column] & cells.is_active(player)
-    rows = np.flatnonzero(follows(panel) & np.roll(informs, 1) & shown)
-    if not len(rows):
-        return False
-    before = cells.values[rows - 1]
+    return np.flatnonzero(follows(panel) & np.roll(informs, 1) & shown)
+
+
+def _implied(
+    model: LikelihoodModel, before: np.ndarray, variable: Endogenous, player: int
+) -> np.ndarray:
+    """Return the positions that a player's variable takes after these rows of cells."""
+    space, name = model.space, model.space.name_for(variable.name, player)
+    if not len(before):
+        return np.zeros(0, np.int64)
     if not isinstance(variable, Rule):
-        implied = variable.after(model.actions)[before[:, action], before[:, column]]
-        return bool((implied != cells.values[rows, column]).any())
+        action, value = before[:, len(space.axes) + player], before[:, space.names.index(name)]
+        return np.asarray(variable.after(model.actions)[action, value])
     strides = np.array([*map(space.stride, space.names)])
     codes, z = np.divmod(before[:, : len(strides)] @ strides, space.shape[1])
     codes, level = np.unique(codes, return_inverse=True)
-    post = moves.post(space.listing(codes), np.zeros((1, 1, 1), bool))
+    post = model.declaration.moves().post(space.listing(codes), np.zeros((1, 1, 1), bool))
     shape = (len(model.actions),) * model.n_players
     profile = np.ravel_multi_index(tuple(before[:, len(strides) :].T), shape)
     moved = post[profile, level % post.shape[1], z % post.shape[2]]
-    implied = moved // space.level_stride(name) % space.axis(name).size
-    return bool((implied != cells.values[rows, column]).any())
+    return np.asarray(moved // space.level_stride(name) % space.axis(name).size)
