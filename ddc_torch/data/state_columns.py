@@ -23,7 +23,7 @@ from ddc_torch.data.reading.columns import (
     numbers,
     reject,
 )
-from ddc_torch.data.reading.missing_codes import advice_on_codes, read_cells
+from ddc_torch.data.reading.missing_codes import LEAVE_EMPTY, advice_on_codes, read_cells
 from ddc_torch.data.validation.rows import Rows, only_rows, row_finding
 from ddc_torch.errors import OptionError, PanelError
 from ddc_torch.likelihood import Observations
@@ -312,8 +312,12 @@ def _off_grid(
     points = ", ".join(f"{point:g}" for point in grid[:8])
     if len(grid) > 8:
         points = f"{grid[0]:g}, {grid[1]:g}, …, {grid[-1]:g}"
+    strays = np.unique(values[off])
+    # Any whole number may be a survey's code if it stands well apart from the grid.
+    is_apart = (abs(strays - grid.mean()) > 2 * np.ptp(grid)) & (strays % 1 == 0)
+    on_codes = LEAVE_EMPTY if len(strays) <= 3 and is_apart.all() else advice_on_codes(strays)
     # Anonymous firms' readers take no empty cells.
-    on_codes = "" if model.firms else advice_on_codes(np.unique(values[off]))
+    on_codes *= not model.firms
     if snapped:
         rest = f", and was moved to the nearest of the values {points}.{on_codes}"
         return row_finding(panel, "snapped", off, fault, rest)

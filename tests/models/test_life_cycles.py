@@ -299,7 +299,7 @@ def saver(**options):
     [
         (patents(), [(7, 1, 1, 0, "lapse"), (7, 3, 3, 0, "renew")], "after the terminal.*row 1"),
         (saver(), [(7, 1, 4, 0, "spend"), (7, 3, 4, 0, "save")], "after the last period"),
-        (saver(), [(7, 1, 1, 0, "spend"), (7, 2, 3, 0, "save")], "'age' moves from 1 to 3"),
+        (saver(), [(7, 1, 1, 0, "spend"), (7, 2, 3, 0, "save")], "'age' rises by 2 while"),
         (
             saver(reachable_from={"age": 1, "wealth": 0}),
             [(7, 1, 1, 0, "spend"), (8, 1, 2, 2, "save")],

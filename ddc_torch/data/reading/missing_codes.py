@@ -12,11 +12,18 @@ from ddc_torch.data.reading.columns import Floats, Mask, as_number, blank
 from ddc_torch.errors import PanelError, warn
 
 _CODE = re.compile(r"-?9{2,}(\.9+)?|-?9+[6-8]|-[7-9]")
+_WORD = re.compile(
+    r"[.?*-]+|\.[a-z]|dk|rf|n/?a|nan|null|missing|unknown|refus(ed|al)|no answer|do(n.?t| not) know"
+)
+"""What surveys write for an answer that they lack."""
 _MANY, _BELOW, _HEAP = 20, 4.0, 10
 """Among so many values, a code is so many times smaller than the least, or more common than any."""
 _FAR = 8.0
 """A price this many times the next lower one is no price, whatever its digits are."""
 SUM_OVER = 'To sum over what is missing, give model= and missing="integrate".'
+LEAVE_EMPTY = (
+    ' If it stands for a missing value, leave the cell empty, and give missing="integrate".'
+)
 
 
 def warn_of_missing_code(
@@ -68,9 +75,12 @@ def is_code(value: float) -> bool:
 
 def advice_on_codes(values: Iterable[Any]) -> str:
     """Return how to mark a missing state or action, if one of these values may be meant so."""
-    if not any(is_code(number := as_number(value)) or number == -1 for value in values):
-        return ""
-    return ' If it stands for a missing value, leave the cell empty, and give missing="integrate".'
+    return LEAVE_EMPTY * any(map(_may_mean_missing, values))
+
+
+def _may_mean_missing(value: Any) -> bool:
+    number = as_number(value)
+    return is_code(number) or number in (-1, 9) or bool(_WORD.fullmatch(str(value).strip().lower()))
 
 
 def read_cells(

@@ -8,8 +8,9 @@ import numpy as np
 from ddc_torch.data.reading.missing_codes import advice_on_codes
 from ddc_torch.data.validation.continuous_values import CODES, contradicted_laws, wild_values
 from ddc_torch.data.validation.firm_counts import LIMIT_CODES, count_findings
-from ddc_torch.data.validation.gaps import gap_findings
+from ddc_torch.data.validation.gaps import gap_findings, numbered_waves
 from ddc_torch.data.validation.impossible_moves import impossible_moves
+from ddc_torch.data.validation.reports import report_findings
 from ddc_torch.data.validation.rows import row_finding, source_of
 from ddc_torch.data.validation.wages import WAGE_CODES, wage_findings
 from ddc_torch.errors import PanelError, warn
@@ -34,7 +35,6 @@ from ddc_torch.likelihood.observed.reported import (
     following_variables,
     is_taken_as_true,
     possible_reports,
-    report_notes,
 )
 from ddc_torch.likelihood.shares import as_declared, dummies, sources
 from ddc_torch.models import Model, require_model
@@ -83,12 +83,15 @@ def check(
     # Those findings hold only for the model that read the panel.
     known = [finding for finding in known if finding.code not in REMEMBERED]
     findings = [*known, *out_of_range(panel, model)]
-    if len(findings) == len(known) and all(finding.code != "gap" for finding in known):
+    # A row that could not be placed holds an arbitrary state, of which nothing should be said.
+    if not any(finding.fatal or finding.code == "gap" for finding in findings):
         panel = as_reported(panel, model)
         findings += [*gap_findings(panel, model), *_unseen(panel, model)]
-        findings += [Finding("misreport", None, note) for note in report_notes(panel, model)]
+        findings += report_findings(panel, model)
+    jumps = jumping_variables(known)
     if moves and not any(finding.fatal for finding in findings):
-        jumps = jumping_variables(known)
+        findings += numbered_waves(panel, model, jumps)
+    if moves and not any(finding.fatal for finding in findings):
         findings += [*_choices(panel, model), *_lags(panel, model)]
         findings += [*impossible_moves(panel, model, jumps), *_extrapolated(panel, model)]
         findings += [*wild_values(panel, model), *contradicted_laws(panel, model, jumps)]

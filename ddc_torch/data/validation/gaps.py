@@ -1,6 +1,6 @@
 """What a panel's check says of gaps in time, and the advice for those that bias an estimate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,9 +9,15 @@ from ddc_torch.data.reading.columns import Mask
 from ddc_torch.data.validation.rows import by_period, row_finding, source_of
 from ddc_torch.errors import DDCError
 from ddc_torch.likelihood import Observations
-from ddc_torch.likelihood.lattice.gaps import cause_of_bias, obstacle, sums_gaps
+from ddc_torch.likelihood.lattice.gaps import (
+    cause_of_bias,
+    gap_lengths,
+    has_unseen_states,
+    obstacle,
+    sums_gaps,
+)
 from ddc_torch.likelihood.observed.cells import shows
-from ddc_torch.likelihood.observed.consecutive import positions_of
+from ddc_torch.likelihood.observed.consecutive import follows, positions_of
 from ddc_torch.models import Model
 from ddc_torch.support.finding import Finding
 
@@ -29,6 +35,8 @@ def gap_findings(panel: Observations, model: Model) -> Iterator[Finding]:
     rest, cause = f". The choices on both sides of a gap are used, {sound}", cause_of_bias(model)
     if summed := is_summed(panel, model):
         rest = f". The likelihood sums over the missing periods, {sound}"
+    elif refusal := _refusal(panel, model):
+        rest = cause = f". The model cannot be estimated with such gaps. {refusal}."
     elif cause:
         rest = f". {cause}. The likelihood leaves that out, so many gaps bias the estimate. "
         rest += _remedy(panel, model)
@@ -39,6 +47,24 @@ def gap_findings(panel: Observations, model: Model) -> Iterator[Finding]:
     is_meant = panel.missing is not None and (summed or not cause)
     yield replace(finding, category=None) if is_meant else finding
     yield from _period_against_time(panel, model, panel.missing == "integrate")
+
+
+def numbered_waves(panel: Observations, model: Model, jumps: Sequence[str]) -> Iterator[Finding]:
+    """Report a time column that hides gaps which the `Period` shows, as numbers of waves do."""
+    if (period := model.space.period) is None:
+        return
+    risen, seen = _steps(panel := by_period(panel), model)[1], shows(panel, model, [period])
+    steps = follows(panel) & seen & np.roll(seen, 1)
+    # A Period that is merely noisy stalls about as often as it skips.
+    if (bad := steps & (risen > 1)).sum() > 2 * (steps & (risen < 1)).sum():
+        source, time = source_of(panel, period), panel.column("time")
+        fault = f"{source} rises by {risen[bad.argmax()]} while {time!r} rises by 1"
+        rest = (
+            f", so periods are missing there, and {time!r} hides that, as numbers of waves do. "
+            "Give the Period's column or the calendar year as time=, so that they count as gaps."
+        )
+        fatal = period not in jumps or panel.missing == "integrate"
+        yield row_finding(panel, "numbered_waves", bad, fault, rest, fatal)
 
 
 def is_summed(panel: Observations, model: Model) -> bool:
@@ -56,6 +82,15 @@ def after_gap(panel: Observations) -> Mask:
     marks = np.append(False, np.diff(panel.time.numpy()) > 1)
     marks[panel.first_rows.numpy()] = False
     return marks
+
+
+def _refusal(panel: Observations, model: Model) -> str | None:
+    """Return why gaps can be neither summed over nor left out, and what to do, if that is so."""
+    if not gap_lengths(model, panel).any():
+        return None
+    if not has_unseen_states(model, panel):
+        return obstacle(model, panel) if panel.missing == "integrate" else None
+    return obstacle(model, panel) or 'The state after one is not seen, so leave out missing="skip"'
 
 
 def _remedy(panel: Observations, model: Model) -> str:
