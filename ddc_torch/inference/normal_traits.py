@@ -27,7 +27,15 @@ def may_have_zero_loadings(model: Model, theta: Tensor) -> bool:
     if not normal_traits(model):
         return False
     low, high = model.constraints.limits(theta)
-    return bool(((low < high) & (theta.abs() < _SMALL)).any())
+    return bool(((low < high) & _is_small(model, theta)).any())
+
+
+def _is_small(model: Model, theta: Tensor) -> Tensor:
+    """Mark the entries of θ near zero, but for probabilities and β, which are at a bound there."""
+    rules = model.constraints
+    others = {name for name, (_, high) in rules.domain if high <= 1}.union(*rules.simplexes)
+    may_be = theta.new_tensor([name not in others for name in rules.names]).bool()
+    return may_be & (theta.abs() < _SMALL)
 
 
 @torch.no_grad()
@@ -41,7 +49,8 @@ def zero_loadings(fit: Fit) -> list[tuple[int, int]]:
     spread = local.sample.units.weighted(moves.square()).sum(1).view(fit.flat.shape)
     variances, d = local.inverse.diagonal().view(fit.flat.shape), theta.shape[1]
     least = _NEGLIGIBLE**2 * variances[:, :d]
-    is_zero = (theta.abs() < _SMALL) & (theta.square() < least) & (spread[:, :d] < 100 * least)
+    is_zero = (theta.square() < least) & (spread[:, :d] < 100 * least)
+    is_zero &= _is_small(fit.problem.model, theta)
     return [(m, k) for m, k in (is_zero & ~fit.flat[:, :d]).nonzero().tolist()]
 
 

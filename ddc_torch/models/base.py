@@ -29,6 +29,7 @@ from ddc_torch.parts.argument_checks import (
 from ddc_torch.parts.continuous.network import declared_network
 from ddc_torch.parts.declaration import Declaration, require_grid_memory
 from ddc_torch.parts.firms.industry import Firms
+from ddc_torch.parts.first_probabilities import has_start
 from ddc_torch.parts.misreport import misreport_law
 from ddc_torch.parts.model_arguments import explained
 from ddc_torch.parts.parameter_names import bound_laws, first_values, starts_of
@@ -41,6 +42,7 @@ from ddc_torch.parts.states import Period, Variable
 from ddc_torch.parts.states.base import first_few
 from ddc_torch.parts.states.deferred_states import is_deferred
 from ddc_torch.parts.states.estimated_transitions import value_at_start
+from ddc_torch.parts.states.normal_trait import NormalTrait
 from ddc_torch.parts.states.properties import all_laws_of, is_hidden
 from ddc_torch.parts.utility.flow_utility import Feature, UtilityFunction
 from ddc_torch.parts.utility.formula_arguments import Parameters, State
@@ -204,7 +206,11 @@ class Model(ParametricStructure):
     def first_state(self, initial_state: str) -> str:
         """Resolve a default `initial_state`: "conditional" with a `first`, or with no long run."""
         if isinstance(initial_state, type(DEFAULT_INITIAL_STATE)):
-            begun = any(v.first is not None for v in filter(is_hidden, self.declaration.states))
+            hidden = [*filter(is_hidden, self.declaration.states)]
+            given = [v for v in hidden if v.first is not None]
+            # A normal trait's weights hold in the long run too, which another variable may need.
+            only_traits = all(isinstance(v, NormalTrait) for v in given)
+            begun = bool(given) and (not only_traits or all(map(has_start, hidden)))
             begun |= self.cloud is not None and bool(self.cloud.wandering or self.cloud.noiseless)
             begun |= self.firms is not None and not self.firms.entrants
             return "conditional" if self.dynamics.units_end or begun else "stationary"

@@ -50,6 +50,7 @@ def require_start(model: LikelihoodModel, stationary: bool) -> None:
             raise ModelError(
                 f"The hidden {name!r} {cause}, so it has no long-run distribution of its own to "
                 "start from. Give its first probabilities, as first=[...] or first=ddc.Free([...])."
+                ' Or, if the whole model has a long run, use initial_state="stationary".'
             )
         formula = model.declaration.first_formulas.get(model.space.name_for(name, 0))
         if stationary and (first_laws_of(variable) or (formula and formula.reads)):
