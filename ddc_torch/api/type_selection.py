@@ -188,9 +188,17 @@ def select_types(
     if not isinstance(model, Model):
         raise OptionError(f"Expected a model, not {type(model).__name__}. The model comes first.")
     for restriction in model.constraints.of_types:
+        rules = model.constraints.of_type(restriction.type_index)
+        bounds = {
+            n: tuple(e if math.isfinite(e) else None for e in ends)
+            for n, ends in rules.bounds.items()
+        }
+        kept = {"fixed": rules.fixed, "shared": [*rules.shared], "bounds": bounds}
+        given = ", ".join(f"{option}={value}" for option, value in kept.items() if value)
         raise OptionError(
             f"select_types varies the number of types, but {restriction.label!r} restricts one of "
-            "them. Give it model.unconstrained(), or estimate each model and compare their BICs."
+            "them. Estimate each model and compare their BICs, or restrict all types alike, as in "
+            f"model.unconstrained().constrain({given})."
         )
     initial_state = model.first_state(initial_state)
     choose_equation = options.get("equation", "auto") == "auto"

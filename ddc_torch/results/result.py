@@ -143,9 +143,10 @@ class Result(EstimateWithErrors):
         """Plot the observed and the predicted paths of `fit_paths`, with confidence intervals."""
         from ddc_torch.results.reports import path_plots
 
-        return path_plots.fit(
-            self._unmirrored(self.fit_paths(measures, panel, by=by)), by, "{}", level
-        )
+        frame = self._unmirrored(self.fit_paths(measures, panel, by=by))
+        # A measure of the user's may have any range.
+        shares = self._model.actions if measures is None else ()
+        return path_plots.fit(frame, by, "{}", level, shares=shares)
 
     @checked_call
     def plot_outcomes(
@@ -164,7 +165,8 @@ class Result(EstimateWithErrors):
         from ddc_torch.results.reports import path_plots
 
         frame, count = self._unmirrored(self.fit_transitions(panel, by=by)), self._model.n_actions
-        return path_plots.fit(frame, by, "{} → {}", level, count if count > 2 else None)
+        shares = set(frame.index.unique(0))
+        return path_plots.fit(frame, by, "{} → {}", level, count if count > 2 else None, shares)
 
     def _compared(
         self, means: Callable[[Model, Panel], Means], panel: Panel | None, by: str | None

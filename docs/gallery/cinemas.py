@@ -28,6 +28,6 @@ for name, result in fits.items():
         result, utility=lambda x, a: 0.6 * a["stay"] * x.entrant, start=panel, n_periods=21
     )
     table.loc["Cinemas added in 20 years", name] = subsidy.path.loc[("firms", 20), "change"]
-    table.loc["Its standard error", name] = subsidy.path.loc[("firms", 20), "se"]
+    table.loc["Its standard error", name] = subsidy.path.loc[("firms", 20), "std_error"]
 print(table)
 subsidy.plot(["firms", "entries", "exits"]).savefig("cinemas.png", dpi=130)

@@ -70,10 +70,12 @@ class Bootstrap:
         values, centre = self._values()[:, places].cpu().numpy(), self._layout.values[places].cpu()
         values[:, [row.note == UNDETERMINED for row in self._layout.rows]] = np.nan
         lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0)
+        # Deviations are exactly zero for a fixed parameter, while its mean would be rounded.
+        deviations = values - centre.numpy()
         columns = {
             "estimate": centre.numpy(),
-            "std_error": values.std(0, ddof=1),
-            "bias": values.mean(0) - centre.numpy(),
+            "std_error": deviations.std(0, ddof=1),
+            "bias": deviations.mean(0),
             "lower": lower,
             "upper": upper,
             "note": [row.note for row in self._layout.rows],

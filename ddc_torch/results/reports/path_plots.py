@@ -1,8 +1,9 @@
 """Figures of paths over time: with no change, in a counterfactual, and against the data."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -80,11 +81,17 @@ def levels(
 
 
 def fit(
-    frame: pd.DataFrame, by: str | None, title: str, level: float, columns: int | None = None
+    frame: pd.DataFrame,
+    by: str | None,
+    title: str,
+    level: float,
+    columns: int | None = None,
+    shares: Collection[str] = (),
 ) -> Figure:
     """Plot a table of fit, with a panel for each path. The `title` has a field for each label.
 
-    With a number of `columns`, the panels are a matrix of shares on one scale.
+    With a number of `columns`, the panels are a matrix of shares on one scale. A path whose first
+    label is among the `shares` has its intervals cut to [0, 1].
     """
     z, clock = critical_value(level), str(frame.index.names[-1])
     paths = frame.groupby(frame.index.names[:-1], sort=False)
@@ -93,7 +100,9 @@ def fit(
         path = path.set_axis(path.index.get_level_values(-1))
         label = f"observed, with {100 * level:g}% interval"
         style = {"fmt": "o", "color": "0.15", "markersize": 3, "elinewidth": 0.6, "label": label}
-        axes.errorbar(path.index, path["observed"], z * path["std_error"], **style)  # type: ignore[arg-type]
+        observed, half = path["observed"].to_numpy(), z * path["std_error"].to_numpy()
+        room = np.array([observed, 1 - observed]).clip(0) if labels[0] in shares else np.inf
+        axes.errorbar(path.index, observed, np.minimum(half, room), **style)  # type: ignore[arg-type]
         axes.plot(path["predicted"], linewidth=1.4, label="predicted", zorder=3)
         axes.set_title(plot_label(title.format(*labels)))
         axes.set_xlabel("periods since the first" if by is None else plot_label(clock))
