@@ -7,6 +7,7 @@ import pytest
 import ddc_torch as ddc
 from ddc_torch import states as S
 from ddc_torch.errors import DataWarning, ModelError, OptionError, PanelError
+from ddc_torch.inference.normal_traits import may_have_zero_loadings
 from ddc_torch.likelihood.observed.reported import as_reported, contradictions
 
 pytestmark = pytest.mark.filterwarnings("error::ddc_torch.errors.DataWarning")
@@ -126,6 +127,10 @@ def test_a_first_probability_of_zero_is_no_standard_deviation():
     result = ddc.estimate(model, ddc.simulate(truth, 200, 8), n_starts=1)
     assert (result.to_frame().estimate.filter(like="first") < 1e-6).any()
     assert "standard deviation" not in " ".join(result.summary().split())
+    theta = result.model.theta.detach().clone()
+    assert not may_have_zero_loadings(model, theta)
+    theta[0, model.names.index("sd")] = 0
+    assert may_have_zero_loadings(model, theta)
 
 
 def test_select_types_advises_a_model_that_keeps_the_other_restrictions():
