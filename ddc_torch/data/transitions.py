@@ -25,7 +25,7 @@ from ddc_torch.data.reading.columns import (
 from ddc_torch.data.reading.ids import unit_codes
 from ddc_torch.data.reading.missing_codes import warn_of_missing_code
 from ddc_torch.data.reading.sampling import read_sampling
-from ddc_torch.data.reading.times import periods
+from ddc_torch.data.reading.times import periods, sort_keys
 from ddc_torch.errors import OptionError, PanelError, SizeError, warn
 from ddc_torch.support.device_transfers import on_cpu
 
@@ -71,7 +71,8 @@ def transition_frequencies(
         action: The column with the action taken in the earlier of the two periods.
         actions: The actions' labels. By default the column holds numbers from 0.
         unvisited: The row of a state from which no transition is seen: "stay", "uniform",
-            "pooled" (over the actions) or "error". A DataWarning counts such rows.
+            "pooled" (over the actions) or "error". A DataWarning counts such rows. An action that
+            always ends a unit's rows is taken as terminal, and gets the identity without one.
     """
     if unvisited not in _RULES:
         raise OptionError(f"unvisited={unvisited!r} must be one of {listing(list(_RULES))}.")
@@ -89,6 +90,17 @@ def transition_frequencies(
     counts = np.zeros((n_actions, size, size))
     cells = taken, position[now], position[following]
     np.add.at(counts, cells, 1 if weights is None else weights)
+    if action is not None and len(unused := np.flatnonzero(~counts.any((1, 2)))):
+        times = sort_keys(find_column(frame, time))
+        earlier = find_column(frame, action)[times < times.max()].dropna()
+        labels = None if actions is None else [*map(str, actions)]
+        made = (
+            columns.as_numbers(earlier)
+            if labels is None
+            else columns.label_positions(earlier, labels)
+        )
+        # An action that ends units' rows before the data end, and has no transition, is terminal.
+        counts[np.intersect1d(unused, made).astype(np.int64)] = np.eye(size)
     empty_action, empty = np.nonzero(counts.sum(axis=2) == 0)
     if len(empty):
         plural = "states" if action is None else "pairs of action and state"

@@ -62,7 +62,8 @@ class Prediction:
     rows: pd.Index
     """The label that each row of the choice frames has in the user's frame.
 
-    It is missing for the potential entrants that `Panel.from_firms` added.
+    It is missing for the potential entrants that `Panel.from_firms` added. A join on these labels
+    needs a frame whose index has no repeats.
     """
     outcomes: pd.DataFrame = field(default_factory=pd.DataFrame)
     """Each outcome's mean given the row's state and choice, and the unit's earlier periods.

@@ -102,15 +102,21 @@ def _counts(table: MarketTable[Rows], series: pd.Series, role: str) -> Floats:
 def _with_blank_zeros(
     table: MarketTable[Rows], count: Floats, left: Floats, came: Floats
 ) -> tuple[Floats, Floats]:
-    """Read a column's empty cells as 0, if it has no 0 and the counts bear that out throughout."""
+    """Read a column's empty cells as 0, if they seem to be and the counts always bear that out."""
     change, given = _changes(table, count), {"exits": left, "entries": came}
     filled, implied = dict(given), {"exits": came - change, "entries": left + change}
-    blanks = {
-        role: np.isnan(values)
-        for role, values in given.items()
-        if (values > 0).sum() >= _MANY and not (values == 0).any()
-        if (np.isnan(values) & table.has_next).sum() >= _MANY
-    }
+    adds_up = np.nan_to_num(came) - np.nan_to_num(left) == change
+    needed = {"exits": change < 0, "entries": change > 0}
+    possible = {"exits": table.has_next & (count > 0), "entries": table.has_next}
+    blanks, shown = {}, {}
+    for role, values in given.items():
+        empty, shown[role] = np.isnan(values), implied[role] == 0
+        if (values > 0).sum() < _MANY or (empty & table.has_next).sum() < _MANY:
+            continue
+        if _blanks_avoid_changes(*(m[possible[role]] for m in (empty, needed[role], adds_up))):
+            blanks[role], shown[role] = empty, adds_up
+        elif _zeros_are_scarce(values, implied[role]):
+            blanks[role] = empty
     for role, zeros in blanks.items():
         for ending in table.endings().values():
             if np.isnan(given[role][ending]).all() and (ending.sum() >= _MANY):
@@ -119,19 +125,34 @@ def _with_blank_zeros(
     if not _contradicted(count, change, *filled.values()).any():
         for role, zeros in blanks.items():
             message = (
-                f"empty cell(s) of {table.columns[role]!r} are read as 0, since the column has no "
-                "0 and the counts then add up."
+                f"empty cell(s) of {table.columns[role]!r} are read as 0, since the counts then "
+                "add up throughout."
             )
             table.note("blank_zeros", zeros, message)
         return filled["exits"], filled["entries"]
     for role, zeros in blanks.items():
-        if (bad := zeros & (implied[role] == 0)).sum() >= _MANY:
+        if (bad := zeros & shown[role]).sum() >= _MANY:
             rest = (
-                ", where the counts show that it is 0, and the column has no 0 at all. Write 0 "
-                "where there were none, and leave a cell empty only where the number is unknown."
+                ", where the counts show that it is 0. The column's empty cells seem to stand for "
+                "0, but some cannot. Write 0 where there were none, and leave a cell empty only "
+                "where the number is unknown."
             )
             table.refuse(bad, f"column {table.columns[role]!r} is empty", rest)
     return left, came
+
+
+def _blanks_avoid_changes(empty: Mask, needed: Mask, adds_up: Mask) -> bool:
+    """Say whether nearly all empty cells add up as 0, where many unknown ones would not."""
+    expected = empty.sum() * needed.sum() / max(len(needed), 1)
+    return bool(expected >= _MANY and _MANY * (empty & ~adds_up).sum() <= expected)
+
+
+def _zeros_are_scarce(values: Floats, implied: Floats) -> bool:
+    """Say whether a column has no 0, or far fewer than the counts imply for its empty cells."""
+    filled, hidden = values[~np.isnan(values)], implied[np.isnan(values) & ~np.isnan(implied)]
+    if (hidden == 0).sum() < _MANY:
+        return bool(filled.all())
+    return bool(_MANY * (filled == 0).mean() < (hidden == 0).mean())
 
 
 def _changes(table: MarketTable[Rows], count: Floats) -> Floats:

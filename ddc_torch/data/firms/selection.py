@@ -8,9 +8,10 @@ from itertools import product
 
 import numpy as np
 
+from ddc_torch.data.firms.capacity import potential_entrants
 from ddc_torch.data.firms.histories import Histories
-from ddc_torch.data.firms.table import LAST, MarketTable
-from ddc_torch.data.reading.columns import Ints, Mask
+from ddc_torch.data.firms.table import EARLY, LAST, MarketTable
+from ddc_torch.data.reading.columns import Ints, Mask, blank
 from ddc_torch.data.validation.firm_counts import Tally
 from ddc_torch.data.validation.rows import Rows
 from ddc_torch.errors import DataWarning
@@ -19,9 +20,19 @@ from ddc_torch.support.finding import Finding
 _BY_CHANCE = 10
 """If so many of a choice are expected and none is seen, that is no chance."""
 _SEVERAL, _LEVEL = 3, 0.01
+_FAR_MORE = 3
+"""Unlike firms and markets may make a rate differ from the pooled one, but not by this factor."""
 
 
 def emptied_markets(
+    table: MarketTable[Rows], firms: Ints, all_left: Mask, is_known: Mask, lasts: Mask, row: str
+) -> Iterator[Finding]:
+    """Warn if the periods without firms seem to be left out, or the markets that have some."""
+    found = [*_broken_off(table, firms, all_left, is_known, lasts, row)]
+    yield from found or _never_empty(table, firms)
+
+
+def _broken_off(
     table: MarketTable[Rows], firms: Ints, all_left: Mask, is_known: Mask, lasts: Mask, row: str
 ) -> Iterator[Finding]:
     """Warn if markets break off far more often where they may have lost their last firm.
@@ -58,7 +69,32 @@ def emptied_markets(
             f"in {count:,} of {at_risk.sum():,} such periods, and in {rate:.0%} of the others. "
             f"{harm}, which biases the estimate. For each period in which a market had no firms, "
             f"add a row with the market's variables and {row}. A market that only left the sample "
-            "needs none."
+            "needs none: if its firms were coded as leaving for that reason, those choices are "
+            "unknown, so leave them empty. Keep the markets that are ever empty."
+        )
+        data = {"count": count, "first": table.rows.place(first)}
+        yield Finding("emptied_market", DataWarning, message, data)
+
+
+def _never_empty(table: MarketTable[Rows], firms: Ints) -> Iterator[Finding]:
+    """Warn if no market is ever empty, though the exits among more firms suggest many."""
+    single = table.has_next & (firms == 1)
+    # Where monopolies are the rule, that they last explains it.
+    if not firms.all() or 2 * single.sum() > table.has_next.sum():
+        return
+    falls = (firms - np.roll(firms, -1)).clip(0)
+    two, more = (
+        falls[periods].sum() / max(firms[periods].sum(), 1)
+        for periods in (table.has_next & (firms == 2), table.has_next & (firms > 2))
+    )
+    # The first rival may harm a firm twice as much as the later ones do.
+    if more and (expected := single.sum() * two * min(two / more, 1) ** 2) >= _BY_CHANCE:
+        first, count = int(table.first[single.argmax()]), int(single.sum())
+        message = (
+            f"no market is ever empty, though {count:,} periods have a single firm, such as "
+            f"{table.place(first)}, and the exits among more firms suggest that {expected:,.0f} of "
+            "them would be followed by none. If the markets that were ever empty were dropped, "
+            "that biases the estimate. Keep them, with a row for each period without firms."
         )
         data = {"count": count, "first": table.rows.place(first)}
         yield Finding("emptied_market", DataWarning, message, data)
@@ -92,21 +128,56 @@ def _a_firm_bridges(histories: Histories[Rows]) -> Mask:
 
 
 def mistimed_entrants(histories: Histories[Rows]) -> Iterator[Finding]:
-    """Warn if the marked rows look like firms' first as incumbents, which no market begins with."""
-    table, entered = histories.table, histories.count(histories.is_entrant & histories.goes_on)
-    begins = np.roll(table.is_last, 1)
-    expected = begins.sum() * entered[~begins].sum() / max((~begins).sum(), 1)
-    marked = histories.count(histories.is_entrant)
-    if expected >= _BY_CHANCE and not marked[begins].any():
-        first = int(histories.is_entrant.argmax())
+    """Warn if the marked rows look like firms' first as incumbents."""
+    table, marked = histories.table, histories.is_entrant
+    if marked.any() and (sign := _none_at_first(histories) or _leave_like_incumbents(histories)):
+        first = int(marked.argmax())
         message = (
             f"column {table.columns['entrant']!r} marks {marked.sum():,} rows, such as "
-            f"{table.place(first)}, but none in a market's first period, where the others suggest "
-            f"{expected:,.0f} entries. It must mark the period before a firm is an incumbent. If "
-            "it marks the firm's first period as one, pass entrant=None."
+            f"{table.place(first)}, but {sign}. It must mark the period before a firm is an "
+            "incumbent. If it marks the firm's first period as one, pass entrant=None."
         )
         data = {"count": int(marked.sum()), "first": table.rows.place(first)}
         yield Finding("mistimed_entrants", DataWarning, message, data)
+
+
+def _none_at_first(histories: Histories[Rows]) -> str | None:
+    """Describe a lack of marks in markets' first periods, where no firm is seen to be new."""
+    entered = histories.count(histories.is_entrant & histories.goes_on)
+    begins = np.roll(histories.table.is_last, 1)
+    expected = begins.sum() * entered[~begins].sum() / max((~begins).sum(), 1)
+    if expected < _BY_CHANCE or histories.count(histories.is_entrant)[begins].any():
+        return None
+    return f"none in a market's first period, where the others suggest {expected:,.0f} entries"
+
+
+def _leave_like_incumbents(histories: Histories[Rows]) -> str | None:
+    """Describe marked firms with ids that stop at about the rate of exit, not of staying out."""
+    marked, stops = histories.is_entrant & histories.known, histories.known & ~histories.goes_on
+    incumbents = histories.is_incumbent & histories.known
+    count = int((marked & stops & ~blank(histories.ids)).sum())
+    room = potential_entrants(histories.table, histories.count(histories.is_incumbent))
+    unlisted = (room - histories.count(histories.is_entrant))[histories.table.has_next].sum()
+    rate = (incumbents & stops).sum() / max(incumbents.sum(), 1)
+    if not _BY_CHANCE <= count <= min(unlisted, _FAR_MORE * rate * marked.sum()):
+        return None
+    if 2 * count < (marked & stops).sum():
+        return None
+    return (
+        f"{count:,} of them have an id and a terminal action, much as {rate:.0%} of the incumbents "
+        "leave (one that only stays out needs no row)"
+    )
+
+
+def _too_many_leave_at_once(firms: Ints, exits: Ints, is_early_end: Mask) -> bool:
+    """Say whether far more markets end with several firms than the rate of exit would empty."""
+    goes_on = (firms > 1) & ~is_early_end
+    chance = (exits[goes_on].sum() / max(firms[goes_on].sum(), 1)) ** firms
+    # Where exit is common, only the larger markets tell.
+    return any(
+        is_early_end[several].sum() >= _BY_CHANCE + _FAR_MORE * chance[several].sum()
+        for several in (firms > 1, firms > 2, firms > 3)
+    )
 
 
 def final_actions(
@@ -121,8 +192,9 @@ def final_actions(
     incumbents, inner = tally.rows[:, :-1].sum(1), table.has_next[period]
     endings = table.endings()
     if any(finding.code == "emptied_market" for finding in table.findings):
-        # The other periods end a market's data because its firms left.
-        endings = {LAST: endings[LAST]}
+        # The other periods end a market's data because its firms left, if so many can have.
+        coded = _too_many_leave_at_once(incumbents, tally.exits, endings[EARLY][period])
+        endings = {when: endings[when] for when in ([LAST, EARLY] if coded else [LAST])}
     for (when, ending), (deed, could, did) in product(
         endings.items(),
         (

@@ -26,7 +26,7 @@ from ddc_torch.support.finding import Finding
 
 AUTO = "auto"
 """In place of a column's name, it stands for the column of the usual name, if there is one."""
-LAST = "in the last period"
+LAST, EARLY = "in the last period", "in the last period of a market that ends early"
 
 
 def firm_space(model: Model) -> FirmSpace:
@@ -126,7 +126,7 @@ class MarketTable(Generic[Rows]):
         time = self.rows.time.numpy()[self.first]
         return {
             LAST: time == time.max(),
-            "in the last period of a market that ends early": self.is_last & (time < time.max()),
+            EARLY: self.is_last & (time < time.max()),
             "before a gap": ~self.has_next & ~self.is_last,
             "in a market's last period or before a gap": ~self.has_next,
         }

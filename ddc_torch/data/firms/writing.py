@@ -59,20 +59,25 @@ def with_unseen_choices(panel: Rows, model: Model) -> Rows:
 def count_columns(panel: Rows, model: Model) -> tuple[Rows, Columns]:
     """Return a row for each market-period, and its counts and the market's variables.
 
-    A net change that no later row shows gets a further row, which has only the next count.
+    A net change that no later row shows gets a further row, which has only the next count. So
+    do the other last periods then, which would else be just those whose change has a single way.
     """
     tally, space = Tally(panel, model), firm_space(model)
     net = np.zeros(len(tally.first), bool)
     net = net if panel.net_only is None else panel.net_only.numpy()[tally.first]
-    period = np.arange(len(net)).repeat(1 + (net & ~tally.has_next))
+    seen, extended = tally.rows == tally.choosers, net & ~tally.has_next
+    if extended.any():
+        unit, time = panel.unit.numpy()[tally.first], panel.time.numpy()[tally.first]
+        fills_a_gap = np.append((np.diff(unit) == 0) & (np.diff(time) == 2), False)
+        extended |= seen.all(1) & ~tally.has_next & ~fills_a_gap
+    period = np.arange(len(net)).repeat(1 + extended)
     added = np.append(False, np.diff(period) == 0)
     rows = only_rows(panel, tally.first[period])
     rows = replace(rows, time=rows.time + torch.from_numpy(added))
-    seen = tally.rows == tally.choosers
     table: Columns = [
         ("firms", np.where(added, tally.next_firms[period], tally.firms[period])),
-        ("exits", _whole(tally.exits[period], (seen[:, :-1].all(1) & ~net)[period])),
-        ("entries", _whole(tally.entries[period], (seen[:, -1] & ~net)[period])),
+        ("exits", _whole(tally.exits[period], (seen[:, :-1].all(1) & ~net)[period] & ~added)),
+        ("entries", _whole(tally.entries[period], (seen[:, -1] & ~net)[period] & ~added)),
     ]
     for name, values in _variables(rows, model, space.market_axes):
         table.append((name, pd.Series(values).mask(added).to_numpy()))

@@ -92,8 +92,8 @@ def test_empty_cells_fall_back_on_the_net_change_and_counts_come_back():
             )
         assert panel_digest(again) == panel_digest(original) and rows(listed) == rows(original)
     written = read(table(TOWNS)).to_counts(MODEL)
-    assert written.firms.tolist() == [0, 2, 2, 3, 4]
-    assert written.exits.isna().tolist() == [False, True, True, True, False]
+    assert written.firms.tolist() == [0, 2, 2, 3, 4, 3]
+    assert written.exits.isna().tolist() == [False, True, True, True, False, True]
 
 
 def test_a_gap_is_told_even_if_no_choice_borders_on_it():

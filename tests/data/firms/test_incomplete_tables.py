@@ -1,7 +1,7 @@
 """What tables of firms often leave out is filled in or told, and sound ones draw no warning."""
 
 import warnings
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -112,6 +112,74 @@ def test_empty_cells_for_zero_are_read_as_zero(names):
     sparse.loc[sparse.time == 2, flows] = pd.NA
     with pytest.raises(PanelError, match=r"'exits' is empty.*Write 0"):
         counts(sparse)
+
+
+@pytest.mark.parametrize("written", ["time < 3", "unit == 0"])
+def test_empty_cells_for_zero_are_read_beside_written_zeros(written):
+    counted, flows = tables()[0], ["exits", "entries"]
+    sparse = counted.copy()
+    sparse[flows] = counted[flows].mask(counted[flows] == 0)
+    sparse.update(counted.query(written))
+    assert rows(counts(sparse)) == rows(counts(counted))
+    sparse.loc[sparse.unit.isin([5, 6]), flows] = pd.NA
+    with pytest.raises(PanelError, match=r"'exits' is empty.*Write 0"):
+        counts(sparse)
+
+
+@pytest.mark.parametrize("names", [["exits"], ["entries"], ["exits", "entries"]])
+@pytest.mark.parametrize("unknown", ["time < 3", "unit % 3 == 0", "firms < 2", "unit > 9"])
+def test_empty_cells_for_unknown_stay_unknown(names, unknown):
+    counted = tables()[0].copy()
+    counted.loc[counted.eval(unknown), names] = pd.NA
+    assert {f.code for f in counts(counted).findings} <= {"next_count_only"}
+
+
+def test_a_mark_on_first_active_periods_is_told_though_the_first_period_has_some():
+    listed = tables()[1]
+    plain = register(listed)
+    is_new = plain.firm.notna() & (plain.time == plain.groupby("firm").time.transform("min"))
+    with pytest.warns(DataWarning, match="have an id and a terminal action.*entrant=None"):
+        firms(plain.assign(entrant=is_new.fillna(False))[plain.time > 0])
+    names = pd.Series(10**6 + listed.index, listed.index)
+    assert not codes(firms, listed.assign(firm=listed.firm.fillna(names)))
+
+
+def test_exits_that_only_mark_the_end_of_the_sample_are_told():
+    listed = register(tables()[1])
+    early = is_last(listed) & (listed.time < 7) & listed.firm.notna()
+    with pytest.warns(DataWarning) as caught:
+        firms(listed.assign(action=listed.action.mask(early, "leave")))
+    emptied, final = (str(each.message) for each in caught)
+    assert "coded as leaving" in emptied and "stays in the last period of a market" in final
+    assert not codes(firms, listed.assign(action=listed.action.mask(early)))
+    counted = ddc.simulate(MODEL, 400, 8).to_counts(MODEL)
+    cut = counted[counted.groupby("unit").firms.cummin() > 0]
+    assert codes(counts, cut) == {"emptied_market"}
+
+
+def test_dropping_the_markets_that_are_ever_empty_is_told():
+    counted = ddc.simulate(MODEL, 1200, 8).to_counts(MODEL)
+    kept = counted[counted.groupby("unit").firms.transform("min") > 0]
+    with pytest.warns(DataWarning, match="no market is ever empty.*Keep them"):
+        counts(kept, **NET)
+
+
+def test_net_changes_are_read_back_without_a_warning():
+    net = counts(ddc.simulate(MODEL, 1200, 4).to_counts(MODEL), **NET)
+    back = counts(net.to_counts(MODEL))
+    assert rows(back) == rows(net) and {f.code for f in back.findings} == {"next_count_only"}
+
+
+def test_a_terminal_action_needs_no_transitions():
+    model = ladder().model
+    frame = ddc.simulate(model, 300, 6).to_frame(model).query("~entrant")
+    roles = {"unit": "firm", "time": "time", "state": "q", "action": "action"}
+    count = partial(ddc.transitions.transition_frequencies, **roles, unvisited="error")
+    assert (count(frame, actions=model.actions)[0] == np.eye(3)).all()
+    numbered = frame.assign(action=[*map(model.actions.index, frame.action)])
+    assert (count(numbered) == count(frame, actions=model.actions)).all()
+    with pytest.raises(PanelError, match="no transition from 3 of 12"):
+        count(frame, actions=[*model.actions, "merge"])
 
 
 def test_columns_of_the_usual_names_are_read_and_net_changes_are_printed():
