@@ -87,8 +87,17 @@ class Counterfactual:
 
     @property
     def long_run(self) -> pd.DataFrame:
-        """The columns of `path` by measure, with each side in its own ergodic distribution."""
-        return overall(self.long_run_frame(), "type", "player")[_PATH]
+        """The columns of `path` by measure, with each side in its own ergodic distribution.
+
+        Actions that pool incumbents with potential entrants are left to `long_run_frame`.
+        """
+        table, scenario = (
+            overall(self.long_run_frame(), "type", "player"),
+            self._experiment.scenario,
+        )
+        if scenario.change.baseline.firms is not None and scenario.change.baseline.dynamics.ends:
+            table = table.loc[shown_measures(scenario)]
+        return table[_PATH]
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Return all paths by (type, player, measure, period), with the change's interval."""

@@ -16,7 +16,9 @@ import ddc_torch as ddc
 S = ddc.states
 # These small industries are often full, but their limits are the true ones.
 pytestmark = pytest.mark.filterwarnings(
-    "error::ddc_torch.errors.DDCWarning", "ignore:With the change, most="
+    "error::ddc_torch.errors.DDCWarning",
+    "ignore:With the change, most=",
+    "ignore:Without the change, most=",
 )
 PERIODS = 6
 GLOOM = np.array([[0.9, 0.1, 0.0], [0.5, 0.4, 0.1], [0.3, 0.3, 0.4]])
@@ -149,10 +151,11 @@ def test_a_start_with_each_firms_quality_and_the_long_run():
     old, new = dense.Slots(case.rules), dense.Slots(case.rules.paying(subsidy))
     start = {"firms_1": 1, "firms_2": 0, "firms_3": 1, "size": 2}
     assert_same_changes(outcome, *changes(old, new, case.thetas(), [1.0], [1], start))
+    long_run = outcome.long_run_frame().xs(("all", "all"))
     for side, twin in (("before", old), ("after", new)):
         play = twin.solve(*case.thetas())
         for name, sums in twin.measures(play.theta, play.ccp, MEASURES).items():
-            assert_close(outcome.long_run.loc[name, side], twin.ergodic(play) @ sums, 1e-8)
+            assert_close(long_run.loc[name, side], twin.ergodic(play) @ sums, 1e-8)
 
 
 @pytest.mark.thorough

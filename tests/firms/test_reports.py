@@ -75,6 +75,8 @@ def test_the_fit_of_choices_is_that_of_each_group():
     rates = (frame.action == "leave")[~frame.entrant].groupby(frame.time).mean()
     assert_close([*panels[0].lines[1].get_ydata()], [*rates], 1e-12)
     assert (panels[0].get_xticks() % 1 == 0).all()
+    assert [axes.get_title() for axes in result.plot_fit(by="q").axes] == titles[:3]
+    assert "entrant" not in {*table.by}
 
 
 def test_a_register_has_paths_of_all_measures_but_in_its_last_year():
@@ -133,6 +135,7 @@ def test_a_counterfactual_reports_each_groups_actions():
     for name in apart:
         assert_close(outcome.long_run.before[name], twin.ergodic(play) @ sums[name], 1e-8)
     assert "invest by entrants" in str(outcome) and "\nleave" not in str(outcome)
+    assert {"leave", "wait", "invest"}.isdisjoint(outcome.long_run.index)
     assert outcome.table.index.names == ["type", "rate"]
 
 
@@ -150,6 +153,36 @@ def test_a_change_that_runs_into_the_cap_is_told():
     assert free.long_run.change["firms"] > 1.1 * capped.long_run.change["firms"]
     small = [ddc.counterfactual(m, **subsidy(0.1)).long_run.change for m in (ROOMY.model, wide)]
     assert small[0]["firms"] == pytest.approx(small[1]["firms"], rel=0.05)
+
+
+def test_a_change_that_leaves_the_cap_or_exhausts_the_entrants_is_told():
+    capped = entry((4, 2), theta=(1.0, 0.1, 2.5)).model
+    with pytest.warns(DDCWarning, match="Without the change, most=4 turns away.*with it"):
+        ddc.counterfactual(capped, utility=lambda x, a: -a["stay"] * (1 - x.entrant))
+    wide = entry((30, 2), theta=(1.0, 1.1, 2.5)).model
+    with pytest.warns(DDCWarning, match="With the change, all potential entrants enter") as caught:
+        outcome = ddc.counterfactual(wide, utility=lambda x, a: 5 * a["stay"] * x.entrant)
+    share = float(str(caught[0].message).split("enter in ")[1].split("%")[0]) / 100
+    assert share == pytest.approx((outcome.long_run.after["entries"] / 2) ** 2, abs=0.01)
+
+
+def test_firms_start_with_a_lagged_action_that_goes_on():
+    model = ddc.Model(
+        [ddc.states.LaggedAction("lag")],
+        ["leave", "wait", "invest"],
+        {"habit": lambda x, a: a["invest"] * x.lag},
+        firms=ddc.Firms(3, entrants=1),
+        terminal=["leave"],
+        beta=0.9,
+        theta=[0.5],
+    )
+    default, stated = (
+        ddc.paths(model, start={"firms": 2} | lag, n_periods=2).path
+        for lag in ({}, {"lag": "wait"})
+    )
+    pd.testing.assert_frame_equal(default, stated)
+    with pytest.raises(OptionError, match="terminal action as its last one"):
+        ddc.simulate(model, 2, 2, start={"firms": 2, "lag": "leave"})
 
 
 def test_a_state_needs_no_counts_and_an_entrant_no_own_state():

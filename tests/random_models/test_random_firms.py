@@ -109,7 +109,7 @@ def checked_subsidy(case, twin, solution, plays, rng):
             after + share * path,
             gain + share * (value - first @ twin.total(before.value)),
         )
-    if not outcome.warnings:
+    if all("holds back the effects" in message for message in outcome.warnings):
         found = outcome.path["after"].unstack(0)[list(after)]
         assert_close(found.to_numpy(copy=True), after.to_numpy(copy=True), 1e-6)
         assert_close(outcome.welfare.loc["all", "change"], gain, 1e-5)

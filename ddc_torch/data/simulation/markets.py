@@ -133,12 +133,15 @@ def _counts(
     space: FirmSpace, places: Mapping[str, np.ndarray], own: list[str], label: str
 ) -> np.ndarray:
     """Count the firms of each kind, (units or none, kinds)."""
-    columns = [places.get(name, at) for name, at in zip(own, space.roles[-1], strict=True)]
+    # An entrant's lagged action may be a terminal one, which no incumbent has.
+    at, possible = space.roles[-1], space.roles[:-1]
+    defaults = np.where((possible == at).any(0), at, possible[0])
+    columns = [places.get(name, default) for name, default in zip(own, defaults, strict=True)]
     kinds = space.kind_of(np.stack(np.broadcast_arrays(0, *columns), -1)[..., 1:])
     if (kinds < 0).any() and places["firms"].any():
         raise OptionError(
-            f"An incumbent's last action was not terminal. In {label}, give {own} values that it "
-            "can have."
+            f"{label} gives a firm a terminal action as its last one, but such a firm has left. "
+            f"Give {own} values that an incumbent can have."
         )
     marks = np.eye(space.n_kinds, dtype=np.int64)[kinds]
     return np.asarray(marks.sum(0) if kinds.ndim else places["firms"][..., None] * marks)

@@ -152,6 +152,9 @@ def _row_terms(taken: np.ndarray, fitted: np.ndarray, weight: np.ndarray) -> lis
 def _groupings(model: Model, panel: Observations) -> Iterator[tuple[str, np.ndarray]]:
     """Each grouping's name, and every row's group."""
     seen = [axis.name for axis in model.space.axes if not axis.hidden and axis.size > 1]
+    if model.firms is not None:
+        # Incumbents and potential entrants are compared apart in any case.
+        seen = [name for name in seen if name != "entrant"]
     for name in seen:
         position = model.space.position(name, panel.state).numpy()
         if panel.unseen is not None:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ddc_torch.data.firms.table import firm_space
 from ddc_torch.errors import OptionError
 from ddc_torch.estimation.equilibria.choice_fit import groups_along
 from ddc_torch.estimation.estimated import Estimate
@@ -57,7 +58,7 @@ def fit(result: Estimate, by: str | None) -> Figure:
     is_seen = ~panel.unseen_actions.ravel() & ~np.isnan(predicted[:, 0])
     if not (is_seen := is_seen if along is None else is_seen & ~np.isnan(along)).any():
         raise OptionError(f"No row shows both a choice and {by!r}. Plot by another variable.")
-    shown = _shown_choices(result, predicted)
+    shown = _shown_choices(result, predicted, by)
     figure, panels = in_panels(len(shown))
     weight, copies = (
         np.ones(panel.n_rows) if by_unit is None else by_unit[panel.unit].numpy()
@@ -98,14 +99,19 @@ def fit(result: Estimate, by: str | None) -> Figure:
     return figure
 
 
-def _shown_choices(result: Estimate, predicted: np.ndarray) -> list[tuple[str, np.ndarray, int]]:
+def _shown_choices(
+    result: Estimate, predicted: np.ndarray, by: str | None
+) -> list[tuple[str, np.ndarray, int]]:
     """List whose choices each panel shows, their rows, and the action."""
     model, panel = result._model, result.panel
     groups = [("", active_players(panel, model).ravel(), np.arange(model.n_actions))]
     if model.firms is not None:
+        # All potential entrants have the same own state.
+        is_own = by in [axis.name for axis in firm_space(model).own_axes]
         groups = [
             (f"{name}s: ", rows, np.flatnonzero(predicted[rows].any(0)))
             for name, rows in chooser_groups(model, panel).items()
+            if not (is_own and name == "entrant")
         ]
     # With two actions, one is the mirror image of the other.
     return [(who, rows, k) for who, rows, can in groups for k in can[int(len(can) == 2) :]]
