@@ -53,7 +53,9 @@ def test_extremes_match_dense_maximum_likelihood(beta, units, periods):
 def test_rows_in_any_order_with_gaps_and_text_ids():
     frame = ddc.simulate(mixture(), 150, 10).to_frame().sample(frac=0.7, random_state=0)
     frame["unit"] = "firm " + frame.unit.astype(str)
-    panel = ddc.Panel.from_frame(frame, unit="unit", time="time", state="state", action="action")
+    roles = {"unit": "unit", "time": "time", "state": "state", "action": "action"}
+    # This twin takes the state after a gap as given.
+    panel = ddc.Panel.from_frame(frame, **roles, model=mixture(), missing="skip")
     first = frame.sort_values("time").groupby("unit").state.first()
     assert panel.state[panel.first_rows].tolist() == first[panel.unit_ids].tolist()
     check(ddc.estimate(mixture(), panel, **TIGHT), dense_estimate(panel, 0.9, np.ravel(THETA)))
