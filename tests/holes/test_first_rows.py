@@ -85,3 +85,13 @@ def test_a_wage_is_not_used_where_the_action_is_missing():
     assert_close(ddc.estimate(model, holed).theta, ddc.estimate(model, rest).theta, 1e-5)
     with pytest.raises(PanelError, match="An empty wage would tell"):
         ddc.estimate(ddc.Model(*parts, misreport=[[0.9, 0.1], [0.1, 0.9]], **options), rest)
+
+
+def test_complete_first_rows_stand_for_those_that_agree_with_them():
+    model = women().with_parameters(n_types=1).with_parameters([[0.0, 0.0, 0.6]])
+    start = {"age": 0, "lag": ["home", "work"] * 100, "years": 0, "kids": 0}
+    frame = ddc.simulate(model, 200, 3, start=start).to_frame(model)
+    holed = frame.assign(kids=frame.kids.mask((frame.age == 0) & (frame.unit % 4 == 1)))
+    starts = [ddc.Panel.from_frame(each, **ROLES, model=model) for each in (frame, holed)]
+    paths = (ddc.counterfactual(model, theta={"taste": 1.0}, start=s, n_periods=3) for s in starts)
+    assert_close(*(each.path[["before", "after"]].to_numpy() for each in paths), 1e-10)

@@ -358,6 +358,7 @@ class Whole:
             frame,
             unit="unit",
             time="time",
+            missing="skip",
             action=[column for column in frame if column.startswith("action")],
             model=self.model,
             weight="w" if has["weights"] else None,

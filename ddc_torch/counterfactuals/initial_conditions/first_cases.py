@@ -5,6 +5,7 @@ Each combination of the open variables' values is a *way* to complete a unit's f
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,8 +13,9 @@ from torch import Tensor
 
 from ddc_torch.data.panel import Panel
 from ddc_torch.data.validation.rows import only_rows
-from ddc_torch.errors import PanelError
+from ddc_torch.errors import PanelError, warn
 from ddc_torch.likelihood import Observations
+from ddc_torch.likelihood.lattice.labels import labels
 from ddc_torch.likelihood.observed.reported import as_reported
 from ddc_torch.likelihood.terms.first_state import STATIONARY
 from ddc_torch.models import Model
@@ -42,7 +44,7 @@ def from_known_states(panel: Panel, model: Model, initial_state: str) -> Panel:
     lacking, unit = panel.unseen.numpy()[:, : len(model.space.axes)], panel.unit.numpy()
     known, first = np.asarray(~lacking[:, ~lacking.all(0)].any(1)), panel.first_rows.numpy()
     if initial_state not in STATIONARY and known[first].any():
-        return panel if known[first].all() else only_rows(panel, known[first][unit])
+        return panel if known[first].all() else _standing_for_all(panel, model, known[first])
     count = known.cumsum()
     kept = count > (count - known)[first][unit]
     if not kept.any():
@@ -50,7 +52,28 @@ def from_known_states(panel: Panel, model: Model, initial_state: str) -> Panel:
             "no row shows the whole state, so no unit has a first state for the paths to begin "
             "in. Give start={variable: value}, or leave it out for the long run."
         )
+    if initial_state not in STATIONARY and not kept.all():
+        warn(
+            "No first row shows the whole state, so the paths begin in each unit's first row that "
+            "does, and a change begins that much later. Give start={variable: value}."
+        )
     return panel if kept.all() else only_rows(panel, kept)
+
+
+def _standing_for_all(panel: Panel, model: Model, known: np.ndarray) -> Panel:
+    """Keep the `known` units. Each of the others gives its weight to those that agree with it."""
+    assert panel.unseen is not None
+    states, n_axes = panel.state[panel.first_rows], len(model.space.axes)
+    cells = np.stack([model.space.position(name, states).numpy() for name in model.space.names], 1)
+    lacking = panel.unseen[panel.first_rows, :n_axes].numpy()
+    mass = np.ones(panel.n_units) if panel.full_weight is None else panel.full_weight.numpy()
+    factor = np.ones(panel.n_units)
+    for pattern in np.unique(lacking[~known], axis=0):
+        alike, gives = labels(*(cells * ~pattern).T), (lacking == pattern).all(1)
+        given, held = (np.bincount(alike, mass * units)[alike] for units in (gives, known))
+        factor[known] += given[known] / held[known]
+    weight = torch.from_numpy(factor) * (1.0 if panel.weight is None else panel.weight)
+    return only_rows(replace(panel, weight=weight), known[panel.unit.numpy()])
 
 
 def first_states(panel: Observations, space: StateSpace) -> tuple[Tensor, Tensor]:

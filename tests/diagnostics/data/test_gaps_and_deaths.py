@@ -66,6 +66,7 @@ def test_a_new_unit_after_each_gap_removes_the_bias_where_there_is_a_long_run():
     truth = {"theta": [[-1.0, 0.5], [0.8, 0.5]], "shared": ["habit"], "beta": 0.9}
     model = ddc.Model([S.LaggedAction(), PRICE], 2, features, **truth)
     frame = ddc.simulate(model, 4000, 12, seed=1).to_frame(model).query("time % 3 < 2")
+    frame = frame.assign(price=0.4)
     with pytest.warns(DataWarning, match="gaps bias this estimate.*Begin a new unit"):
         biased = ddc.estimate(model, quietly(read, frame, model))
     spells = frame.assign(person=frame.unit, unit=4 * frame.unit + frame.time // 3)
