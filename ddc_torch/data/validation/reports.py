@@ -14,7 +14,7 @@ from ddc_torch.likelihood.observed.reported import (
 from ddc_torch.models import Model
 from ddc_torch.support.finding import Finding
 
-_FAR_FEWER = 10
+_FAR_FEWER = 5
 """Contradictions look like slips if the model's rates give this many times as many."""
 
 
