@@ -82,20 +82,10 @@ def plan(
     start = as_start(init, model, method)
     check_shocks_identified(problem)
     is_statewise = isinstance(start, starts.Frequency | starts.Sieve | starts.NeuralSieve)
-    if model.declaration.misreport is not None and is_statewise:
+    if is_statewise and (cause := _hides_choices(problem)):
         raise OptionError(
-            f"The start {start.name} estimates choice probabilities state by state, and reports "
-            'do not show the true choices. Use init="auto", without steps.'
-        )
-    if model.space.hidden and is_statewise:
-        raise OptionError(
-            f"The start {start.name} estimates choice probabilities state by state, and the data "
-            'do not show a hidden state. Use init="auto", without steps.'
-        )
-    if problem.panel.net_only is not None and is_statewise:
-        raise OptionError(
-            f"The start {start.name} estimates choice probabilities state by state, and net "
-            'changes do not show the choices. Use init="auto", without steps.'
+            f"The start {start.name} estimates choice probabilities state by state, and {cause}. "
+            'Use init="auto", without steps.'
         )
     if model.cloud is not None and isinstance(start, starts.Frequency):
         raise OptionError(
@@ -159,6 +149,15 @@ def plan(
         setting.method = method
         job.equilibrium_search = partial(search_equilibria, setting, seed, choose_equation)
     return job
+
+
+def _hides_choices(problem: Problem) -> str | None:
+    """Return why the choices cannot be counted in each state, if they cannot."""
+    if problem.model.declaration.misreport is not None:
+        return "reports do not show the true choices"
+    if problem.model.space.hidden:
+        return "the data do not show a hidden state"
+    return None if problem.panel.net_only is None else "net changes do not show the choices"
 
 
 def as_start(init: Any, model: Model, method: Method) -> Start:

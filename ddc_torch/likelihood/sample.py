@@ -156,10 +156,8 @@ class Sample:
 
         Without `smoothed`, all hidden values that allow a row's choice count alike.
         """
-        if self.lattice is not None and (held := self.lattice.holding_laws()) is not self.lattice:
-            other = copy.copy(self)
-            other.latent, other.sources = held, self.sources
-            return other
+        if self.lattice is not None:
+            return self._on_lattice(self.lattice.holding_laws())
         if self.hidden is None:
             return self
         other, shape = copy.copy(self), (len(posterior), self.hidden.nodes.size, self.panel.n_rows)
@@ -183,10 +181,13 @@ class Sample:
 
     def sketched(self) -> Self:
         """Return the sample with a cheaper sum over its gaps, which serves a search; or itself."""
-        if self.lattice is None or (sketch := self.lattice.sketched()) is self.lattice:
+        return self if self.lattice is None else self._on_lattice(self.lattice.sketched())
+
+    def _on_lattice(self, lattice: Lattice) -> Self:
+        if lattice is self.latent:
             return self
         other = copy.copy(self)
-        other.latent, other.sources = sketch, self.sources
+        other.latent, other.sources = lattice, self.sources
         return other
 
     def without_shocks(self) -> Self:

@@ -17,8 +17,8 @@ from ddc_torch.likelihood.lattice.building import BRIDGE, Visits
 from ddc_torch.likelihood.lattice.choosing import in_parts
 from ddc_torch.likelihood.lattice.layout import LEAST, Layout
 from ddc_torch.likelihood.lattice.sums import Lattice, LatticeMixture
+from ddc_torch.likelihood.observed.reported import report_probabilities
 from ddc_torch.models import Model
-from ddc_torch.parts.states.estimated_transitions import Estimated
 
 
 class RowTables:
@@ -46,7 +46,7 @@ class RowTables:
         sizes = [*(axis.size for axis in model.space.axes), *[model.n_actions] * model.n_players]
         self._place = self._lacking.cumsum(0) - 1
         self._chances = [*map(np.zeros, zip(self._lacking.sum(0), sizes, strict=True))]
-        self._reported = _report_matrices(model)
+        self._reported = report_probabilities(model, model.theta.cpu())
         self._segment = np.repeat(np.arange(len(timeline.first)), timeline.length)
         for part in in_parts(timeline):
             sample, mixture = likelihood(part)
@@ -155,15 +155,3 @@ class RowTables:
         for k, value in enumerate([*values, *lattice.profiles[:, profile]]):
             some = self._lacking[periods, k]
             np.add.at(self._chances[k], (self._place[periods[some], k], value[some]), mass[some])
-
-
-def _report_matrices(model: Model) -> Tensor:
-    """Return each type's probabilities of the reports given the true action, on the CPU."""
-    misreport, size = model.declaration.misreport, model.n_actions
-    if isinstance(misreport, Estimated):
-        entries = misreport.law(misreport.law.inputs(model.theta.cpu(), model.names))
-        matrices = entries.new_zeros(len(entries), size * size)
-        return matrices.index_copy_(1, misreport.places, entries).view(-1, size, size)
-    if misreport is None:
-        return torch.eye(size, dtype=torch.float64, device="cpu")[None]
-    return misreport.to_dense().cpu()[None]

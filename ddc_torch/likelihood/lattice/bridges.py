@@ -209,8 +209,8 @@ def _weights(movers: Sequence[Mover], timeline: Timeline, periods: Ints) -> Tens
     for mover in movers:
         before, after = (mover.position(timeline.seen[periods + step]) for step in (-1, 1))
         matrix = mover.table.toarray()[:-1]
-        own = torch.from_numpy(matrix[before] * matrix.T[after])
-        joint = (joint[:, :, None] * own[:, None]).flatten(1)
+        through = torch.from_numpy(matrix[before] * matrix.T[after])
+        joint = (joint[:, :, None] * through[:, None]).flatten(1)
     return joint
 
 

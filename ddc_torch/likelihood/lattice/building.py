@@ -257,8 +257,11 @@ class Builder:
         for number, operator in enumerate(mover.operators):
             if isinstance(operator, Estimated):
                 self.estimated.setdefault(operator, mover.name)
-                family, own = [*self.estimated].index(operator), mover.operator_of(rows) == number
-                factor[own], known[own] = (MOVE + family) * FAMILY + entry[own].astype(int) - 1, 0.0
+                family, taken = [*self.estimated].index(operator), mover.operator_of(rows) == number
+                factor[taken], known[taken] = (
+                    (MOVE + family) * FAMILY + entry[taken].astype(int) - 1,
+                    0.0,
+                )
         key = mover.with_digit(self.frontier.key[entries], ends)
         self.frontier.advance(moving, entries, key, factor, known)
 

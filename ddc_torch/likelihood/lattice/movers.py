@@ -63,8 +63,10 @@ class Mover:
 
     def position(self, seen: Ints) -> Ints:
         """Return its position from all axes' in some periods, or −1 where one is not seen."""
-        own = seen[:, self.columns]
-        return np.where((own >= 0).all(1), np.ravel_multi_index(own.T, self.sizes, "clip"), -1)  # type: ignore[arg-type]
+        places = seen[:, self.columns]
+        return np.where(
+            (places >= 0).all(1), np.ravel_multi_index(places.T, self.sizes, "clip"), -1
+        )  # type: ignore[arg-type]
 
     def fits(self, position: Ints, seen: Ints) -> Mask:
         """Mark the positions that agree with what is seen of its own axes."""
@@ -153,8 +155,8 @@ class Movers(list[Mover]):
             if mover.is_endogenous:
                 row = code // space.level_stride(mover.name) % mover.size
             else:
-                own = mover.player is not None
-                row = self.moves.profiles[mover.player, profiles] if own else profiles
+                is_players = mover.player is not None
+                row = self.moves.profiles[mover.player, profiles] if is_players else profiles
                 row = row % len(mover.operators)
                 for axis in (*mover.given, *mover.axes):
                     row = row * axis.size + space.position(axis.name, numbers).numpy()

@@ -145,8 +145,8 @@ class LatticeMixture(Mixture):
         """Return the log probability of each segment's type and of the data before it."""
         lattice, device = self.latent, self.logits.device
         timeline = lattice.timeline
-        own = self.passes.at_ends.cpu().numpy()[:, lattice.graph.end_of_segment]
-        units, before = timeline.unit[timeline.first], own.cumsum(1) - own
+        by_segment = self.passes.at_ends.cpu().numpy()[:, lattice.graph.end_of_segment]
+        units, before = timeline.unit[timeline.first], by_segment.cumsum(1) - by_segment
         before -= before[:, np.searchsorted(units, units)]
         return sent(torch.from_numpy(before), device) + picked(
             self.log_prior, sent(torch.from_numpy(units), device)
